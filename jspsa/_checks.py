@@ -1,0 +1,60 @@
+"""Validation of arguments. Traced values pass unchecked, since they cannot be read."""
+
+import difflib
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jspsa._structs import PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> None:
+    """Require one finite number for which ``holds`` is true; ``wanted`` says so in words."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array) and value.ndim == 0
+    if isinstance(value, bool) or not (is_array or isinstance(value, numbers.Real)):
+        raise TypeError(f"`{name}` must be a number ({wanted}), but got {value!r}.")
+    if not (np.isfinite(float(value)) and holds(float(value))):
+        raise ValueError(f"`{name}` must be finite and {wanted}, but got {value}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    check_number(name, value, lambda number: number > 0, "positive")
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    check_number(name, value, lambda number: number >= 0, "zero or positive")
+
+
+def check_fraction(name: str, value: Any) -> None:
+    check_number(name, value, lambda number: 0 <= number < 1, "in [0, 1)")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return ``value`` as an int. Whole floats such as ``1e4`` are accepted."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"`{name}` fixes shapes, so it cannot be traced. Pass a Python int.")
+    check_number(
+        name,
+        value,
+        lambda number: number >= minimum and number.is_integer(),
+        f"a whole number of at least {minimum}",
+    )
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return
+    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(choices)}.")

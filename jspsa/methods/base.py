@@ -1,0 +1,113 @@
+"""What a method is: a plan of phases, each of them pure ``init``, ``ask`` and ``tell`` functions.
+
+Phases see the parameters as one flat vector, in float32 or better, and never call the objective.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeAlias
+
+import jax
+import numpy as np
+
+from jspsa._structs import PyTree
+from jspsa.constraints import Space
+
+Settings: TypeAlias = dict[str, jax.Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What a method may know when it plans a run. Exactly one of ``budget`` and ``steps`` is set.
+
+    Attributes:
+        size: The number of parameters.
+        dtype: The type of the flat vector and of the measurements.
+        space: Where iterates and probes may lie.
+        budget: The measurements that the method's phases may spend.
+        steps: The iterations that they must make, calibration aside.
+        crn: Whether the measurements of one iteration share their random numbers.
+        flatten: Turns ``(argument name, a scalar or a pytree like x0)`` into a flat vector.
+        reserved: Measurements that the driver has kept back from the user's budget.
+    """
+
+    size: int
+    dtype: np.dtype
+    space: Space
+    budget: int | None
+    steps: int | None
+    crn: bool
+    flatten: Callable[[str, PyTree], Any]
+    reserved: int = 0
+
+    def steps_left(self, num_points: int, after: Sequence["Phase"] = ()) -> int:
+        """How many iterations of ``num_points`` measurements follow the phases ``after``."""
+        if self.budget is None:
+            assert self.steps is not None
+            return self.steps - sum(phase.steps for phase in after if phase.iterates)
+        spent = sum(phase.steps * phase.num_points for phase in after)
+        if self.budget - spent < num_points:
+            raise ValueError(
+                f"`budget={self.budget + self.reserved}` is too small: one step takes "
+                f"{num_points} measurements, after {spent} to prepare it, and {self.reserved} go "
+                f"to the final estimate. Raise it to at least {spent + num_points + self.reserved}."
+            )
+        return (self.budget - spent) // num_points
+
+
+class Phase(abc.ABC):
+    """A stretch of ``steps`` iterations that each measure ``num_points`` points.
+
+    A subclass is a pytree whose leaves are its numbers (``steps`` among them), so that changing
+    one does not recompile. Its state is a pytree of arrays whose shapes and dtypes never change.
+    ``k`` counts the phase's iterations from 0. All replications share it, so a ``lax.cond`` on it
+    runs one branch only. ``ask`` and ``tell`` get the same key, to draw the same directions.
+    """
+
+    steps: int
+
+    #: Whether the steps count as iterations. Those of a calibration do not.
+    iterates: ClassVar[bool] = True
+    #: Whether ``tell`` copes with some NaN or infinite values. If not, the driver skips the step.
+    handles_nonfinite: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def num_points(self) -> int:
+        """The measurements of one iteration, known without reading any leaf."""
+
+    @abc.abstractmethod
+    def init(self, x: jax.Array, settings: Settings) -> PyTree:
+        """The first state, from the answer and the reports of the phases before."""
+
+    @abc.abstractmethod
+    def ask(self, key: jax.Array, k: jax.Array, state: PyTree) -> jax.Array:
+        """The points to measure, one a row."""
+
+    @abc.abstractmethod
+    def tell(self, key: jax.Array, k: jax.Array, state: PyTree, values: jax.Array) -> PyTree:
+        """The next state, given a measurement at each point that ``ask`` returned."""
+
+    def ask_one(self, key: jax.Array, k: jax.Array, state: PyTree, index: jax.Array) -> jax.Array:
+        """One row of ``ask``. Override it where all the rows together would fill the memory."""
+        return self.ask(key, k, state)[index]
+
+    def answer(self, state: PyTree) -> jax.Array:
+        """The best guess at the minimum, were the run to end now."""
+        return state.x
+
+    def report(self, state: PyTree) -> Settings:
+        """Diagnostics for later phases and for ``result.settings``."""
+        return {}
+
+
+class Method(abc.ABC):
+    """An optimizer's options. A subclass is a dataclass; those of jspsa are pytrees too."""
+
+    #: The factory's name, as shown in tables and stored in files.
+    name: str
+
+    @abc.abstractmethod
+    def plan(self, task: Task) -> tuple[Phase, ...]:
+        """Share the task's budget or steps among phases. This runs in Python, before tracing."""
