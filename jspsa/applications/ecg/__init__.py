@@ -1,0 +1,1 @@
+"""Heartbeats from ECG records. The public names are in ``jspsa.applications``."""

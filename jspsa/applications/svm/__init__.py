@@ -1,0 +1,1 @@
+"""The sparse support vector machine. Its public names are in ``jspsa.applications``."""
