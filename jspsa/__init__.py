@@ -1,0 +1,37 @@
+"""Optimize noisy functions that have no usable gradient: SPSA, RDSA and their relatives, in JAX."""
+
+from jspsa import estimators, gains, methods, perturbations, problems, transforms
+from jspsa._version import __version__
+from jspsa.drivers.ask_tell import AskTell
+from jspsa.drivers.replication import replicate
+from jspsa.drivers.results import History, Result, Status, Study
+from jspsa.drivers.scipy_bridge import scipy_method
+from jspsa.drivers.single import minimize
+from jspsa.drivers.storage import load_study
+from jspsa.drivers.sweeps import Sweep, sweep
+from jspsa.estimators.differentiate import grad, value_and_grad
+from jspsa.smoothing import smooth
+
+__all__ = [
+    "AskTell",
+    "History",
+    "Result",
+    "Status",
+    "Study",
+    "Sweep",
+    "__version__",
+    "estimators",
+    "gains",
+    "grad",
+    "load_study",
+    "methods",
+    "minimize",
+    "perturbations",
+    "problems",
+    "replicate",
+    "scipy_method",
+    "smooth",
+    "sweep",
+    "transforms",
+    "value_and_grad",
+]

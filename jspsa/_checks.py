@@ -15,6 +15,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def as_float(value: Any) -> Any:
+    """A Python float unless traced, so that ``1``, ``1.0`` and ``np.float64(1)`` compile alike."""
+    return value if isinstance(value, jax.core.Tracer) else float(value)
+
+
 def check_number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> None:
     """Require one finite number for which ``holds`` is true; ``wanted`` says so in words."""
     if isinstance(value, jax.core.Tracer):
@@ -30,6 +35,11 @@ def check_positive(name: str, value: Any) -> None:
     check_number(name, value, lambda number: number > 0, "positive")
 
 
+def check_all_positive(name: str, values: Any) -> None:
+    if not is_traced(values) and not np.all(np.isfinite(values) & (np.asarray(values) > 0)):
+        raise ValueError(f"`{name}` must be finite and positive, but got {values}.")
+
+
 def check_non_negative(name: str, value: Any) -> None:
     check_number(name, value, lambda number: number >= 0, "zero or positive")
 
@@ -41,7 +51,10 @@ def check_fraction(name: str, value: Any) -> None:
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return ``value`` as an int. Whole floats such as ``1e4`` are accepted."""
     if isinstance(value, jax.core.Tracer):
-        raise TypeError(f"`{name}` fixes shapes, so it cannot be traced. Pass a Python int.")
+        raise TypeError(
+            f"`{name}` fixes shapes, so it cannot be traced. Pass a Python int; "
+            "under optax.inject_hyperparams, list it in `static_args`."
+        )
     check_number(
         name,
         value,

@@ -12,6 +12,11 @@ from jspsa._structs import Scalar, static, struct
 _SMALLEST_SHARE = 0.05
 
 
+def smallest_reach(x: jax.Array, resolution: Scalar) -> jax.Array:
+    """The least probe size that survives rounding, in a dtype whose epsilon is ``resolution``."""
+    return 2 * resolution * jnp.abs(x)
+
+
 @struct
 class Space:
     """The feasible set. A field that is ``None`` costs nothing.
@@ -54,7 +59,7 @@ class Space:
         The two ends always differ, as floats and on the grid, except for a parameter fixed by
         equal bounds, whose reach is 0. Probes stay symmetric, which clipping would spoil.
         """
-        smallest = 2 * self.resolution * jnp.abs(x)
+        smallest = smallest_reach(x, self.resolution)
         reach = jnp.maximum(reach, smallest)
         center = x
         if self.lower is not None and self.upper is not None:

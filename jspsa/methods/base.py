@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeAlias
 import jax
 import numpy as np
 
+from jspsa._checks import check_all_positive
 from jspsa._structs import PyTree
 from jspsa.constraints import Space
 
@@ -40,6 +41,12 @@ class Task:
     crn: bool
     flatten: Callable[[str, PyTree], Any]
     reserved: int = 0
+
+    def flatten_scales(self, scales: PyTree) -> Any:
+        """The user's unit for each parameter, checked and flat."""
+        flat = self.flatten("scales", scales)
+        check_all_positive("scales", flat)
+        return flat
 
     def steps_left(self, num_points: int, after: Sequence["Phase"] = ()) -> int:
         """How many iterations of ``num_points`` measurements follow the phases ``after``."""

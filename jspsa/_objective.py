@@ -1,0 +1,107 @@
+"""How an objective is called: which parameter takes its randomness, and what it must return."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _parameters(fun: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The parameters that a caller can still fill."""
+    try:
+        parameters = inspect.signature(fun).parameters
+    except (TypeError, ValueError):  # Some builtins have no signature.
+        return {}
+    bound = fun.keywords if isinstance(fun, functools.partial) else {}
+    return {name: parameter for name, parameter in parameters.items() if name not in bound}
+
+
+def takes_key(fun: Callable[..., Any]) -> bool:
+    """Whether ``fun`` wants a fresh JAX key for each measurement."""
+    return "key" in _parameters(fun)
+
+
+def takes_seed(fun: Callable[..., Any], num_args: int) -> bool:
+    """Whether ``fun`` has a ``seed`` that neither a default nor ``num_args`` arguments fill."""
+    parameters = _parameters(fun)
+    required = [name for name, entry in parameters.items() if _is_required_position(entry)]
+    seed = parameters.get("seed")
+    if seed is None or seed.default is not seed.empty:
+        return False
+    return seed.kind is seed.KEYWORD_ONLY or len(required) > num_args
+
+
+def _is_required_position(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty and parameter.kind in (
+        parameter.POSITIONAL_ONLY,
+        parameter.POSITIONAL_OR_KEYWORD,
+    )
+
+
+def accepted_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """Those of ``keywords`` that ``fun`` can take."""
+    parameters = _parameters(fun)
+    if any(entry.kind is entry.VAR_KEYWORD for entry in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}
+
+
+class Caller:
+    """Calls ``fun`` with its key or seed in the right place among the other arguments.
+
+    A class rather than a closure, so that executors can send it to other processes.
+    """
+
+    def __init__(self, fun: Callable[..., Any], randomness: str | None = "key") -> None:
+        if not callable(fun):
+            raise TypeError(f"The objective must be a function, but got {fun!r}.")
+        parameters = _parameters(fun)
+        self.fun = fun
+        self.name = randomness if randomness in parameters else None
+        self.position: int | None = None
+        self.by_position = False
+        if self.name is not None:
+            kind = parameters[self.name].kind
+            self.by_position = kind is inspect.Parameter.POSITIONAL_ONLY
+            if kind is not inspect.Parameter.KEYWORD_ONLY:
+                self.position = list(parameters).index(self.name)
+
+    def __call__(self, randomness: Any, /, *args: Any, **keywords: Any) -> Any:
+        if self.name is None:
+            return self.fun(*args, **keywords)
+        if self.position is not None and (self.by_position or self.position < len(args)):
+            return self.fun(*args[: self.position], randomness, *args[self.position :], **keywords)
+        return self.fun(*args, **{self.name: randomness, **keywords})
+
+    def check_crn(self, crn: bool) -> None:
+        if crn and self.name is None:
+            raise ValueError(
+                "`crn=True` shares random numbers by giving probes the same key, but the objective "
+                "takes none. Give it a parameter named `key` (or `seed`, in a simulator outside "
+                "JAX) and draw its noise from that, or leave `crn` out."
+            )
+
+
+class NotScalarError(TypeError, ValueError):
+    """The objective returned something other than one real number."""
+
+
+def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
+    if isinstance(value, int | float):
+        return
+    if not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        raise NotScalarError(
+            f"The objective must return a real scalar, but returned {type(value).__name__}. {advice}"
+        )
+    if np.prod(value.shape) != 1:
+        raise NotScalarError(
+            f"The objective must return a scalar, but returned an array of shape {value.shape}. "
+            "Reduce it, with a sum or a mean for example."
+        )
+    if "complex" in str(value.dtype):
+        raise NotScalarError(
+            "The objective must return a real scalar, but returned a complex one. "
+            "Take its real part or its magnitude."
+        )

@@ -1,0 +1,1 @@
+"""Everything that runs a method: compiled or on the host, once or replicated."""

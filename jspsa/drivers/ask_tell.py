@@ -1,0 +1,98 @@
+"""Ask and tell by hand, for measurements made elsewhere or days apart."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jspsa._keys import KeyLike, wrap_words
+from jspsa._structs import PyTree
+from jspsa.drivers.arguments import Options, prepare
+from jspsa.drivers.checkpoints import Checkpoint
+from jspsa.drivers.host import Exchange, as_numbers
+from jspsa.drivers.results import Result, Status
+from jspsa.drivers.stopping import WatchedRun
+from jspsa.methods.base import Method
+
+
+class AskTell:
+    """A run whose measurements you make yourself. The arguments are those of ``minimize``.
+
+    With a ``checkpoint``, every ``tell`` is saved, and the same call in a later process asks for
+    the points that were still open.
+
+    >>> import jspsa
+    >>> run = jspsa.AskTell([1.0, 1.0], method=jspsa.methods.spsa(a=0.3, c=0.1), budget=100)
+    >>> while not run.done:
+    ...     run.tell([sum(x**2) for x in run.ask()])
+    >>> run.result().fun < 0.01
+    True
+    """
+
+    def __init__(
+        self,
+        x0: PyTree,
+        *,
+        method: Method | str = "auto",
+        budget: int | None = None,
+        steps: int | None = None,
+        key: KeyLike = 0,
+        bounds: Any = None,
+        projection: Callable[[PyTree], PyTree] | None = None,
+        integer: PyTree = None,
+        probe_outside: bool = False,
+        crn: bool = False,
+        history: int | Sequence[int] | None = None,
+        final_measurements: int | None = None,
+        tol: float | None = None,
+        target: float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> None:
+        setup = prepare(None, x0, Options.among(locals()))
+        if setup.traced:
+            raise ValueError("AskTell keeps state in Python. Use it outside jax.jit and jax.vmap.")
+        self._run = WatchedRun(setup)
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._run)
+        self._exchange: Exchange | None = None
+
+    @property
+    def done(self) -> bool:
+        """Whether there is nothing more to measure."""
+        return self._exchange is None and self._run.next_stretch() is None
+
+    def ask(self) -> list[PyTree]:
+        """The points to measure next, each like ``x0``. They stay the same until ``tell``."""
+        return [self._run.setup.layout.for_objective(point) for point in self._open().points()]
+
+    @property
+    def seeds(self) -> list[int]:
+        """A seed for the measurement at each point of ``ask``. With ``crn`` they are equal."""
+        return self._open().seeds().tolist()
+
+    @property
+    def keys(self) -> jax.Array:
+        """Like ``seeds``, as JAX keys."""
+        return wrap_words(self._open().key_words())
+
+    def tell(self, values: Sequence[float] | np.ndarray | jax.Array) -> None:
+        """Report a measurement for each point of ``ask``, in order; NaN for one that failed."""
+        exchange = self._open()
+        exchange.tell(as_numbers(values, exchange.count, "`tell` needs"))
+        self._exchange = None
+        self._run.record(exchange.carry, 1)
+        if self._checkpoint is not None:
+            self._checkpoint.save()
+
+    def result(self) -> Result:
+        """The result so far."""
+        return self._run.result(None if self.done else Status.RUNNING)
+
+    def _open(self) -> Exchange:
+        if self._exchange is None:
+            stretch = self._run.next_stretch()
+            if stretch is None:
+                raise RuntimeError("The run is over: check `done` first, and read `result()`.")
+            self._exchange = Exchange(stretch, self._run.setup.layout.size)
+        return self._exchange

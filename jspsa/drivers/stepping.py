@@ -1,0 +1,173 @@
+"""What every driver does around a phase: keys, skipped steps, and the hand-over between phases.
+
+These functions are pure and describe one replication. Wrapping arguments in ``PerLane`` runs a
+batch of replications, a lane each, through the same code.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._keys import wrap_words
+from jspsa._structs import PyTree, static, struct
+from jspsa.constraints import Space
+from jspsa.methods.base import Phase, Settings
+
+#: A replication fails after this many skipped steps in a row.
+PATIENCE = 25
+
+
+@struct
+class PerLane:
+    """Marks a pytree whose leaves have a first axis with an entry for each replication."""
+
+    value: PyTree
+
+
+def split_lanes(tree: PyTree) -> tuple[list[PyTree], Callable[[list[PyTree]], PyTree]]:
+    """The ``PerLane`` parts of ``tree``, and a function that puts others in their place."""
+    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, PerLane))
+
+    def fill(parts: list[PyTree]) -> PyTree:
+        supply = iter(parts)
+        return structure.unflatten(next(supply) if isinstance(n, PerLane) else n for n in nodes)
+
+    return [node.value for node in nodes if isinstance(node, PerLane)], fill
+
+
+def without_lanes(value: PyTree) -> PyTree:
+    return value.value if isinstance(value, PerLane) else value
+
+
+def lanewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Compile ``function``, mapped over any ``PerLane`` arguments."""
+
+    @functools.wraps(function)
+    def mapped(*args: PyTree) -> PyTree:
+        parts, fill = split_lanes(args)
+        if not parts:
+            return function(*args)
+        return PerLane(jax.vmap(lambda lane: function(*fill(lane)))(parts))
+
+    return jax.jit(mapped)
+
+
+class Streams(NamedTuple):
+    """The key words of one replication's independent random streams."""
+
+    directions: jax.Array
+    noise: jax.Array
+    #: For measurements that report on the answer and never steer the method.
+    estimates: jax.Array
+    start: jax.Array
+    #: Left for analysis, so that scores share no draw with the run.
+    scoring: jax.Array
+
+
+class Tally(NamedTuple):
+    taken: jax.Array
+    skipped: jax.Array
+    streak: jax.Array
+
+    @property
+    def running(self) -> jax.Array:
+        return self.streak < PATIENCE
+
+
+class Carry(NamedTuple):
+    state: PyTree
+    tally: Tally
+
+
+class Outcome(NamedTuple):
+    """A replication between two phases."""
+
+    x: jax.Array
+    settings: Settings
+    tally: Tally
+
+
+@struct
+class Leg:
+    """A phase, with all that a driver needs to step through it.
+
+    Iteration ``t`` of a run and its measurement ``m`` each get a key of their own by counting, so
+    a run can stop and resume anywhere, and two methods meet the same noise at the same count.
+    """
+
+    phase: Phase
+    space: Space
+    directions: jax.Array
+    noise: jax.Array
+    first_iteration: int
+    first_measurement: int
+    crn: bool = static()
+
+    def method_key(self, k: jax.Array) -> jax.Array:
+        return jax.random.fold_in(wrap_words(self.directions), self.first_iteration + k)
+
+    def noise_key(self, k: jax.Array, index: jax.Array) -> jax.Array:
+        number = self.first_measurement + k * self.phase.num_points + (0 if self.crn else index)
+        return jax.random.fold_in(wrap_words(self.noise), number)
+
+    def points(self, k: jax.Array, carry: Carry) -> jax.Array:
+        return jax.vmap(self.space.confine)(self.phase.ask(self.method_key(k), k, carry.state))
+
+    def point(self, k: jax.Array, carry: Carry, index: jax.Array) -> jax.Array:
+        return self.space.confine(self.phase.ask_one(self.method_key(k), k, carry.state, index))
+
+    def absorb(self, k: jax.Array, carry: Carry, values: jax.Array) -> Carry:
+        """Take the step, unless a measurement or the new iterate is not finite."""
+        state, tally = carry
+        proposed = self.phase.tell(self.method_key(k), k, state, values)
+        finite = jnp.isfinite(values)
+        sound = jnp.isfinite(self.phase.answer(proposed)).all()
+        clean = sound & finite.all()
+        copes = self.phase.handles_nonfinite
+        accept = tally.running & (sound if copes else clean)
+        state = jax.tree.map(
+            lambda new, old: jnp.where(accept, jnp.asarray(new, old.dtype), old), proposed, state
+        )
+        progressed = accept & finite.any() if copes else accept
+        return Carry(
+            state,
+            Tally(
+                taken=tally.taken + tally.running,
+                skipped=tally.skipped + (tally.running & ~clean),
+                streak=jnp.where(progressed, 0, tally.streak + tally.running),
+            ),
+        )
+
+
+@lanewise
+def streams_of(key_words: jax.Array, replication: jax.Array) -> Streams:
+    key = jax.random.fold_in(wrap_words(key_words), replication)
+    return Streams(*jax.random.key_data(jax.random.split(key, len(Streams._fields))))
+
+
+@lanewise
+def set_out(space: Space, x: jax.Array) -> Outcome:
+    return Outcome(space.project(x), {}, Tally(*[jnp.int32(0)] * len(Tally._fields)))
+
+
+@lanewise
+def begin(phase: Phase, outcome: Outcome) -> Carry:
+    # A weak type would turn strong in the loop, and compile it a second time.
+    state = jax.tree.map(_strong, phase.init(outcome.x, outcome.settings))
+    return Carry(state, outcome.tally)
+
+
+@lanewise
+def conclude(phase: Phase, space: Space, carry: Carry, earlier: Outcome) -> Outcome:
+    x = space.snap(phase.answer(carry.state)).astype(earlier.x.dtype)
+    report = jax.tree.map(_strong, phase.report(carry.state))
+    return Outcome(
+        jnp.where(jnp.isfinite(x).all(), x, earlier.x), earlier.settings | report, carry.tally
+    )
+
+
+def _strong(leaf: Any) -> jax.Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))

@@ -1,0 +1,212 @@
+"""Gradient estimators, each in two halves: where to measure, and how to combine the values.
+
+``center`` is any pytree of floats, and ``reach`` a pytree like it that holds the probe size of each
+parameter (a scalar will do for a whole leaf). A parameter whose reach is 0 gets gradient 0.
+"""
+
+import abc
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._checks import check_choice, check_count
+from jspsa._structs import PyTree, Scalar, static, struct
+from jspsa.perturbations import Perturbation, as_perturbation
+
+
+class GradientEstimator(abc.ABC):
+    """The two halves of an estimator. Both take the same key, to draw the same directions."""
+
+    @property
+    @abc.abstractmethod
+    def extent(self) -> Scalar:
+        """How many reaches from the centre a probe may lie."""
+
+    @abc.abstractmethod
+    def num_points(self, size: int) -> int:
+        """The measurements that one estimate takes, for ``size`` parameters."""
+
+    @abc.abstractmethod
+    def probe(self, key: jax.Array, center: PyTree, reach: PyTree, index: jax.Array) -> PyTree:
+        """The point for measurement ``index``."""
+
+    @abc.abstractmethod
+    def combine(self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array) -> PyTree:
+        """The gradient, from the measurements in the order of their indices."""
+
+    def probes(self, key: jax.Array, center: PyTree, reach: PyTree) -> PyTree:
+        """All the points, stacked on a new first axis."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(center))
+        indices = jnp.arange(self.num_points(size), dtype=jnp.int32)
+        return jax.vmap(lambda index: self.probe(key, center, reach, index))(indices)
+
+
+@struct
+class RandomDirections(GradientEstimator):
+    """SPSA, which divides by the direction, or RDSA, which multiplies by it."""
+
+    perturbation: Perturbation
+    directions: int = static()
+    divides: bool = static()
+
+    @property
+    def extent(self) -> Scalar:
+        return self.perturbation.extent
+
+    def num_points(self, size: int) -> int:
+        return 2 * self.directions
+
+    def direction(self, key: jax.Array, like: PyTree, number: jax.Array | int = 0) -> PyTree:
+        """Direction ``number``, shaped like the parameters."""
+        if self.directions > 1:
+            key = jax.random.fold_in(key, number)
+        leaves, structure = jax.tree.flatten(like)
+        keys = [key] if len(leaves) == 1 else list(jax.random.split(key, len(leaves)))
+        return structure.unflatten(
+            self.perturbation.sample(leaf_key, leaf.shape, leaf.dtype)
+            for leaf_key, leaf in zip(keys, leaves, strict=True)
+        )
+
+    def probe(self, key: jax.Array, center: PyTree, reach: PyTree, index: jax.Array) -> PyTree:
+        direction = self.direction(key, center, index >> 1)
+        return jax.tree.map(lambda x, c, d: x + _side(index, x) * c * d, center, reach, direction)
+
+    def combine(self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array) -> PyTree:
+        slopes = (values[0::2] - values[1::2]) / (2 * self.directions)
+
+        def term(number: jax.Array | int) -> PyTree:
+            direction = self.direction(key, center, number)
+            return jax.tree.map(lambda d: slopes[number] * self._weight(d), direction)
+
+        def add_term(number: jax.Array, total: PyTree) -> PyTree:
+            return jax.tree.map(jnp.add, total, term(number))
+
+        if self.directions == 1:
+            total = term(0)
+        elif self.directions * sum(leaf.size for leaf in jax.tree.leaves(center)) <= AT_ONCE:
+            terms = jax.vmap(term)(jnp.arange(self.directions, dtype=jnp.int32))
+            total = jax.tree.map(lambda stacked: stacked.sum(axis=0), terms)
+        else:
+            total = jax.lax.fori_loop(1, self.directions, add_term, term(0))
+        return jax.tree.map(per_reach, total, reach)
+
+    def _weight(self, direction: jax.Array) -> jax.Array:
+        if self.perturbation.name == "rademacher":  # Its own inverse, with second moment 1.
+            return direction
+        return 1 / direction if self.divides else direction / self.perturbation.second_moment
+
+
+@struct
+class FiniteDifferences(GradientEstimator):
+    """FDSA: one parameter at a time."""
+
+    one_sided: bool = static()
+    repeats: int = static()
+
+    @property
+    def extent(self) -> Scalar:
+        return 1.0
+
+    def num_points(self, size: int) -> int:
+        return self.repeats * (size + 1 if self.one_sided else 2 * size)
+
+    def probe(self, key: jax.Array, center: PyTree, reach: PyTree, index: jax.Array) -> PyTree:
+        index = index // self.repeats
+        # One-sided, the last index matches no parameter and so measures the centre.
+        moved = index if self.one_sided else index >> 1
+
+        def move(x: jax.Array, c: Scalar, position: jax.Array) -> jax.Array:
+            side = 1 if self.one_sided else _side(index, x)
+            return x + jnp.where(position == moved, side * c, 0)
+
+        positions = _split_like(center, lambda size: jnp.arange(size, dtype=jnp.int32))
+        return jax.tree.map(move, center, reach, positions)
+
+    def combine(self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array) -> PyTree:
+        values = values.reshape(-1, self.repeats).mean(axis=1)
+        slopes = values[:-1] - values[-1] if self.one_sided else (values[0::2] - values[1::2]) / 2
+        return jax.tree.map(per_reach, _split_like(center, lambda _: slopes), reach)
+
+
+#: Probes are built together up to this many numbers, and one by one beyond, to keep memory O(p).
+AT_ONCE = 2**18
+
+
+def per_reach(change: jax.Array, reach: Scalar) -> jax.Array:
+    """``change / reach``, and 0 for a parameter that was not moved."""
+    return change * jnp.where(reach > 0, jnp.reciprocal(reach), 0)
+
+
+def _side(index: jax.Array, like: jax.Array) -> jax.Array:
+    return (1 - 2 * (index & 1)).astype(like.dtype)
+
+
+def _split_like(like: PyTree, make_vector: Callable[[int], jax.Array]) -> PyTree:
+    leaves, structure = jax.tree.flatten(like)
+    vector = make_vector(sum(leaf.size for leaf in leaves))
+    pieces, start = [], 0
+    for leaf in leaves:
+        pieces.append(vector[start : start + leaf.size].reshape(leaf.shape))
+        start += leaf.size
+    return structure.unflatten(pieces)
+
+
+def spsa(
+    *, perturbation: Perturbation | str = "rademacher", directions: int = 1
+) -> RandomDirections:
+    """SPSA: ``g_i = (y(x + c D) - y(x - c D)) / (2 c D_i)``, two measurements a direction.
+
+    From Spall, "Multivariate stochastic approximation using a simultaneous perturbation gradient
+    approximation".
+
+    Args:
+        perturbation: The law of ``D``, which must stay away from zero.
+        directions: How many independent estimates to average.
+    """
+    law = as_perturbation(perturbation)
+    check_invertible(law)
+    return RandomDirections(law, check_count("directions", directions), divides=True)
+
+
+def check_invertible(law: Perturbation) -> None:
+    if not law.invertible:
+        raise ValueError(
+            f"SPSA divides by the perturbation, so it needs finite inverse moments, which the "
+            f"{law.name} law lacks. Use RDSA with this law, or SPSA with rademacher. "
+            "A custom law that stays away from zero can declare `invertible=True`."
+        )
+
+
+def rdsa(*, perturbation: Perturbation | str = "uniform", directions: int = 1) -> RandomDirections:
+    """RDSA: ``g = d (y(x + c d) - y(x - c d)) / (2 c E[d^2])``, two measurements a direction.
+
+    From Prashanth, Bhatnagar, Fu and Marcus, "Adaptive system optimization using random
+    directions stochastic approximation".
+
+    Args:
+        perturbation: The law of ``d``.
+        directions: How many independent estimates to average.
+    """
+    law = as_perturbation(perturbation)
+    return RandomDirections(law, check_count("directions", directions), divides=False)
+
+
+def fdsa(*, one_sided: bool = False, repeats: int = 1) -> FiniteDifferences:
+    """Finite differences: ``g_i = (y(x + c e_i) - y(x - c e_i)) / 2c``, in ``2p`` measurements.
+
+    Args:
+        one_sided: Use ``(y(x + c e_i) - y(x)) / c``: ``p + 1`` measurements, but bias of order
+            ``c`` rather than ``c^2``.
+        repeats: How many measurements to average at each point.
+    """
+    return FiniteDifferences(bool(one_sided), check_count("repeats", repeats))
+
+
+def as_estimator(estimator: GradientEstimator | str) -> GradientEstimator:
+    """The estimator itself, or the one that a name stands for."""
+    if isinstance(estimator, GradientEstimator):
+        return estimator
+    named: dict[str, Callable[[], GradientEstimator]] = {"spsa": spsa, "rdsa": rdsa, "fdsa": fdsa}
+    check_choice("estimator", estimator, named)
+    return named[estimator]()
