@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._checks import is_traced
+from jspsa._keys import as_key
+from jspsa._objective import takes_key, takes_seed
 from jspsa._structs import PyTree
 
 __all__ = ["smooth"]
@@ -38,7 +40,7 @@ def smooth(fun: Callable[..., Any], delta: PyTree) -> Callable[..., Any]:
 
     Returns:
         A function with the parameters of ``fun`` and one named ``key``. If ``fun`` has a ``key``
-        of its own, it gets one that is independent of ``u``.
+        or a required ``seed`` of its own, it gets one that is independent of ``u``.
 
     Example:
         >>> import jax, jax.numpy as jnp
@@ -49,14 +51,21 @@ def smooth(fun: Callable[..., Any], delta: PyTree) -> Callable[..., Any]:
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, but got {fun!r}.")
     _check_delta(delta)
-    signature, passes_key = _signature_with_key(fun)
+    seeded = not takes_key(fun) and takes_seed(fun, 1)
+    randomness = "seed" if seeded else "key" if takes_key(fun) else None
+    signature = _signature_with_key(fun, seeded)
 
     def smoothed(*args: Any, **kwargs: Any) -> Any:
         call = signature.bind(*args, **kwargs)
-        moved, call.arguments["key"] = _move(call.args[0], delta, call.arguments["key"])
-        if not passes_key:
+        moved, key = _move(call.args[0], delta, as_key(call.arguments["key"]))
+        if randomness is None:
             del call.arguments["key"]
-        return fun(moved, *call.args[1:], **call.kwargs)
+        else:
+            call.arguments["key"] = (
+                int(jax.random.bits(key, dtype="uint32")) >> 1 if seeded else key
+            )
+        keywords = {randomness if name == "key" else name: v for name, v in call.kwargs.items()}
+        return fun(moved, *call.args[1:], **keywords)  # type: ignore[misc]
 
     # Drivers and optax read the signature to decide which arguments to pass.
     smoothed.__signature__ = signature  # type: ignore[attr-defined]
@@ -77,15 +86,17 @@ def _check_delta(delta: PyTree) -> None:
         )
 
 
-def _signature_with_key(fun: Callable[..., Any]) -> tuple[inspect.Signature, bool]:
-    """The signature of ``fun`` with a required ``key``, and whether ``fun`` had one already."""
+def _signature_with_key(fun: Callable[..., Any], seeded: bool) -> inspect.Signature:
+    """The signature of ``fun`` with a required ``key``, in the place of its seed if ``seeded``."""
     try:
         parameters = list(inspect.signature(fun).parameters.values())
     except ValueError:  # Some compiled functions do not tell.
         parameters = [Parameter("args", Parameter.VAR_POSITIONAL)]
+    if seeded:
+        parameters = [p.replace(name="key") if p.name == "seed" else p for p in parameters]
     own_key = next((each for each in parameters if each.name == "key"), None)
     if own_key is not None and own_key.default is Parameter.empty:
-        return inspect.Signature(parameters), True
+        return inspect.Signature(parameters)
     if own_key is not None:
         # The wrapper cannot do without its key, so a default would only delay the error.
         position = parameters.index(own_key)
@@ -100,7 +111,7 @@ def _signature_with_key(fun: Callable[..., Any]) -> tuple[inspect.Signature, boo
     )
     key = Parameter("key", Parameter.POSITIONAL_OR_KEYWORD if plain else Parameter.KEYWORD_ONLY)
     ordered = sorted([*parameters, key], key=lambda each: each.kind)
-    return inspect.Signature(ordered), own_key is not None
+    return inspect.Signature(ordered)
 
 
 def _move(point: PyTree, delta: PyTree, key: jax.Array) -> tuple[PyTree, jax.Array]:
@@ -118,7 +129,7 @@ def _move(point: PyTree, delta: PyTree, key: jax.Array) -> tuple[PyTree, jax.Arr
             f"{jax.tree.map(np.shape, point)}. Pass one number, or a pytree like the parameters."
         )
     offsets, spare_key = _draw_offsets(key, shapes)
-    return structure.unflatten(map(_shift, leaves, widths, offsets)), spare_key
+    return jax.tree.unflatten(structure, map(_shift, leaves, widths, offsets)), spare_key
 
 
 @functools.partial(jax.jit, static_argnames="shapes")

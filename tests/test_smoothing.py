@@ -3,11 +3,13 @@ import inspect
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import jspsa
 from jspsa.smoothing import smooth
 
 KEY = jax.random.key(0)
@@ -84,3 +86,46 @@ def test_a_width_of_the_wrong_kind_or_shape_is_refused():
     for delta in (np.ones(2), np.ones((2, 3)), {"a": 1.0}):
         with pytest.raises(ValueError, match="`delta` has the shapes"):
             smooth(jnp.sum, delta)(np.zeros(3), key=KEY)
+
+
+@pytest.mark.parametrize("simulator", [lambda x, seed: seed, lambda x, *, seed: seed])
+def test_a_simulator_gets_a_seed_that_follows_the_key(simulator):
+    seeds = [smooth(simulator, 1.0)(np.zeros(3), key=key) for key in (0, 0, 1)]
+    assert type(seeds[0]) is int
+    assert seeds[0] == seeds[1] != seeds[2]
+
+
+def l1(x):
+    return jnp.abs(x - 1).sum()
+
+
+def numpy_l1(x, target):
+    assert type(x) is np.ndarray
+    assert x.dtype == np.float64
+    return float(np.abs(x - target).sum())
+
+
+@pytest.mark.parametrize("method", ["auto", "rdsa", "newton_spsa"])
+def test_methods_reach_the_kink(method):
+    result = jspsa.minimize(smooth(l1, 0.01), jnp.zeros(3), method=method, budget=4000)
+    assert l1(result.x) < 0.1
+
+
+def test_a_numpy_objective_runs_on_the_host():
+    method = jspsa.methods.spsa(a=0.3, c=0.05, average=True)
+    measure = smooth(numpy_l1, 0.01)
+    result = jspsa.minimize(measure, np.zeros(3), args=(1.0,), method=method, steps=150)
+    assert numpy_l1(np.asarray(result.x, float), 1) < 0.2
+
+
+def test_the_optax_transform_passes_on_only_what_the_objective_takes():
+    measure = smooth(lambda params, target: jnp.abs(params["w"] - target).sum(), 0.01)
+    tx = jspsa.transforms.spsa(learning_rate=0.01, c=0.05, key=0)
+
+    def step(_, carry):
+        params, state = carry
+        updates, state = tx.update(None, state, params, value_fn=measure, target=1.0, other=2)
+        return optax.apply_updates(params, updates), state
+
+    params = {"w": jnp.zeros(3)}
+    assert l1(jax.lax.fori_loop(0, 500, step, (params, tx.init(params)))[0]["w"]) < 0.1

@@ -1,3 +1,5 @@
+import functools
+
 import cvxpy
 import numpy as np
 import pytest
@@ -10,7 +12,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from jspsa.applications import ProximalSVC, SparseSVC, svm_objective
+import jspsa
+from jspsa.applications import ProximalSVC, SparseSVC, svm_objective, tune_svm
 
 # Small problems are padded to one shape, so the tests share one compiled solver.
 X, Y = make_classification(
@@ -172,3 +175,21 @@ def test_few_units_of_the_recording_tell_moving_from_rest(shared_data):
     )
     assert folds["test_score"].mean() >= 0.86
     assert max(np.count_nonzero(fit[-1].coef_) for fit in folds["estimator"]) <= 40
+
+
+def test_spsa_comes_close_to_the_exact_solver():
+    exact = SparseSVC(beta=5).fit(X, Y).objective_history_[0][-1]
+    objective = functools.partial(svm_objective, beta=5)
+    found = jspsa.minimize(jspsa.smooth(objective, 1e-4), np.zeros(13), args=(X, Y), budget=20_000)
+    assert 1 - 1e-5 < objective(found.x, X, Y) / exact < 1.02
+
+
+def test_tuning_mends_a_class_weight_that_spoils_the_score():
+    model = make_pipeline(StandardScaler(), SparseSVC(beta=0.1, alpha=0.05))
+    tuned = tune_svm(model, X, Y, groups=np.arange(len(Y)) // 4)
+    before, after = (cross_validate(each, X, Y)["test_score"].mean() for each in (model, tuned))
+    assert after > before + 0.1
+    assert model[-1].alpha == 0.05 < tuned[-1].alpha
+    assert tuned[-1].beta_ == tuned[-1].beta
+    with pytest.raises(TypeError, match="must be a SparseSVC"):
+        tune_svm(ProximalSVC(), X, Y)

@@ -1,0 +1,54 @@
+"""Finds the points that lie far from all others, so that none of them gets a class to itself."""
+
+import numpy as np
+
+# Isolation is the distance to the second-nearest point, so a pair of like artefacts is found too.
+_COMPANIONS = 2
+_NEIGHBOURS = 10
+_USUAL_QUANTILE = 0.9
+# With more points than this, a sample of this size says what is usual, and clears most of them.
+_SAMPLE = 4096
+_BLOCK_ELEMENTS = 2**22
+
+
+def find_outliers(points: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
+    """A mask of the outliers, and the isolation that a point may have without being one.
+
+    An outlier is ``factor`` times as isolated as nine points in ten, and as the median of its own
+    neighbours. The second test spares a class that is rare and varies more than the others.
+    """
+    count = len(points)
+    outliers = np.zeros(count, bool)
+    if count <= _COMPANIONS + 1:
+        return outliers, np.inf
+    points = points - np.median(points, axis=0).astype(float)
+    sample = np.linspace(0, count - 1, min(count, _SAMPLE), dtype=int)
+
+    def isolation(queries: np.ndarray, among: np.ndarray = points) -> np.ndarray:
+        # A point's nearest is itself. Where `among` lacks it, this is only an upper bound.
+        return _nearest(queries, among, _COMPANIONS + 1)[0][:, -1]
+
+    sampled = isolation(points[sample])
+    limit = factor * float(np.quantile(sampled, _USUAL_QUANTILE, method="lower"))
+    bounds = sampled if count <= _SAMPLE else isolation(points, points[sample])
+    suspects = np.flatnonzero(bounds > limit)
+    distances, neighbours = _nearest(points[suspects], points, min(_NEIGHBOURS + 1, count))
+    isolated = distances[:, _COMPANIONS] > limit
+    suspects, distances, neighbours = suspects[isolated], distances[isolated], neighbours[isolated]
+    around = isolation(points[neighbours[:, 1:].ravel()]).reshape(neighbours[:, 1:].shape)
+    outliers[suspects] = distances[:, _COMPANIONS] > factor * np.median(around, axis=1)
+    return outliers, limit
+
+
+def _nearest(queries: np.ndarray, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances from each query to its ``count`` nearest points, and their indices."""
+    half_squares = np.sum(points**2, axis=1) / 2
+    found = []
+    for block in np.array_split(queries, 1 + len(queries) * len(points) // _BLOCK_ELEMENTS):
+        indices = np.argpartition(half_squares - block @ points.T, count - 1, axis=1)[:, :count]
+        # The product ranks well enough, but it would not give equal points a distance of 0.
+        distances = np.linalg.norm(points[indices] - block[:, None], axis=2)
+        order = np.argsort(distances, axis=1)
+        found.append([np.take_along_axis(each, order, axis=1) for each in (distances, indices)])
+    distances, indices = map(np.concatenate, zip(*found, strict=True))
+    return distances, indices
