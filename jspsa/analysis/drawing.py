@@ -1,0 +1,53 @@
+"""What the plots share: axes, a look for each method, scales and legends."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jspsa._extras import require
+from jspsa.analysis.comparison import Comparison, Entry
+from jspsa.analysis.escaping import for_matplotlib
+
+_LINE_STYLES = ("-", "--", ":", "-.")
+# Below this ratio of largest to smallest, a log axis has no ticks to read.
+_LOG_RANGE = 10
+
+
+def axes(ax: Any) -> Any:
+    """The caller's axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def look(comparison: Comparison, method: str) -> dict[str, Any]:
+    """A method's colour and line, the same in every plot of the comparison."""
+    cycle = require("matplotlib", "plot").rcParams["axes.prop_cycle"]
+    colors = cycle.by_key().get("color", ["black"])
+    turn, place = divmod(comparison.methods.index(method), len(colors))
+    return {"color": colors[place], "linestyle": _LINE_STYLES[turn % len(_LINE_STYLES)]}
+
+
+def caption(method: str, entries: Sequence[Entry]) -> str:
+    """A method's label, with its failures if it has any."""
+    failures = sum(entry.score.failures for entry in entries)
+    total = sum(len(entry.study) for entry in entries)
+    return for_matplotlib(method + (f" ({failures} of {total} failed)" if failures else ""))
+
+
+def suits_log_scale(values: Any) -> bool:
+    """Whether the values are non-negative and span a wide range."""
+    values = np.asarray(values, float)
+    positive = values[np.isfinite(values) & (values > 0)]
+    wide = positive.size > 0 and positive.max() / _LOG_RANGE > positive.min()
+    return bool(wide and not (values < 0).any())
+
+
+def finish(ax: Any, comparison: Comparison, problem: str | None, legend: bool = True) -> Any:
+    if problem is not None and len(comparison.problems) > 1:
+        ax.set_title(for_matplotlib(problem))
+    if legend:
+        many = len(comparison.methods) > 6
+        ax.legend(frameon=many, edgecolor="none", fontsize="x-small" if many else None)
+    return ax
