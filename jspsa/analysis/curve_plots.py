@@ -18,6 +18,8 @@ from jspsa.analysis.comparison import (
 from jspsa.analysis.drawing import axes, caption, finish, look, suits_log_scale
 from jspsa.analysis.summaries import mean_intervals
 
+_BLOWN_UP = 30
+
 
 def plot_convergence(
     comparison: Comparison, *, problem: str | None = None, statistic: str = "median", ax: Any = None
@@ -34,7 +36,12 @@ def plot_convergence(
     check_choice("statistic", statistic, ("median", "mean"))
     entries = entries_of(comparison, problem)
     curves = {entry: entry.curve for entry in entries}
-    return _draw_bands(axes(ax), comparison, curves, statistic, entries[0].metric)
+    ax = _draw_bands(axes(ax), comparison, curves, statistic, entries[0].metric)
+    # A method that blows up leaves through the top, rather than flattening the others.
+    start = max(np.median(curve.values[:, 0]) for curve in curves.values())
+    if ax.get_yscale() == "log" and 0 < start * _BLOWN_UP**2 < ax.dataLim.y1:
+        ax.set_ylim(min(ax.dataLim.minposy, start) / 2, start * _BLOWN_UP)
+    return ax
 
 
 def plot_hessian_error(
