@@ -1,7 +1,8 @@
 """Optimize noisy functions that have no usable gradient: SPSA, RDSA and their relatives, in JAX."""
 
-from jspsa import estimators, gains, methods, perturbations, problems, transforms
+from jspsa import analysis, estimators, gains, methods, perturbations, problems, transforms
 from jspsa._version import __version__
+from jspsa.analysis import compare
 from jspsa.drivers.ask_tell import AskTell
 from jspsa.drivers.replication import replicate
 from jspsa.drivers.results import History, Result, Status, Study
@@ -20,6 +21,8 @@ __all__ = [
     "Study",
     "Sweep",
     "__version__",
+    "analysis",
+    "compare",
     "estimators",
     "gains",
     "grad",

@@ -125,14 +125,19 @@ def resolve_factory(factory: Callable[..., Method] | str) -> Callable[..., Metho
 
 
 def prepare(
-    fun: Callable[..., Any] | None, x0: PyTree, options: Options, *, stacked: bool = False
+    fun: Callable[..., Any] | None,
+    x0: PyTree,
+    options: Options,
+    *,
+    stacked: bool = False,
+    traced: bool = False,
 ) -> Setup:
     """Check the arguments and plan the run. With no ``fun``, the user makes the measurements."""
     method = resolve_method(options.method)
     budget, steps, final = _read_limits(options)
     key = key_words(options.key)
     # Under jax.jit even a constant is traced, though no argument may be.
-    traced = is_traced((x0, key, options.args, method, options.bounds, jax.device_put(0)))
+    traced |= is_traced((x0, key, options.args, method, options.bounds, jax.device_put(0)))
     layout, start = read_start(x0, stacked=stacked, traced=traced)
     caller, objective = None, None
     if fun is not None:
@@ -141,6 +146,8 @@ def prepare(
             with _precision(layout):
                 insist = traced or bool(options.jit)
                 objective = trace_objective(fun, options.args, layout, insist=insist)
+    if objective is not None and objective.captures_tracers and not traced:
+        return prepare(fun, x0, options, stacked=stacked, traced=True)
     if objective is None:
         layout = layout.on_host()
         start = start.astype(layout.dtype)
@@ -166,7 +173,6 @@ def prepare(
             f"`history` counts {'measurements' if budget else 'iterations'} here, and goes past "
             f"the run's {limit}. Drop the later points."
         )
-    traced = traced or (objective is not None and objective.captures_tracers)
     return Setup(
         options, layout, start, key, space, method, task, plan, marks, caller, objective, traced
     )

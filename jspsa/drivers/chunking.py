@@ -86,9 +86,17 @@ def _default_memory(devices: Sequence[Any]) -> float:
 def _lane_bytes(setup: Setup) -> int:
     """An estimate, from shapes alone, of the working memory of one replication."""
     assert setup.objective is not None
+    known = setup.objective.program.lane_bytes
+    kind = (jax.tree.structure(setup.plan.phases), setup.plan.final)
+    if kind not in known:
+        known[kind] = _estimate_lane_bytes(setup, setup.objective.program.jaxpr)
+    return known[kind]
+
+
+def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
     layout, most = setup.layout, 0
     point = _POINT_COPIES * layout.size * layout.dtype.itemsize
-    point += _peak_bytes(setup.objective.program.jaxpr, varying=2)
+    point += _peak_bytes(jaxpr, varying=2)
     with setup.precision():
         x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         outcome = stepping.set_out.eval_shape(setup.space, x)  # type: ignore[attr-defined]

@@ -124,7 +124,7 @@ class CompiledDriver:
         if device is not None:
             with setup.precision():
                 arrays = jax.device_put(arrays, device)
-        self._loop = functools.partial(loop_for(setup.objective.program, tuning), arrays)
+        self._program, self._tuning, self._arrays = setup.objective.program, tuning, arrays
         #: Measurements that fit in a slice, as learned from the earlier ones.
         self._pace = _FIRST_SLICE
 
@@ -134,9 +134,19 @@ class CompiledDriver:
             stop = min(stop, k + max(self._pace // leg.phase.num_points, 1))
         started = time.perf_counter()
         with run.setup.precision():
-            carry = jax.block_until_ready(self._loop(leg, carry, k, stop))
+            carry = jax.block_until_ready(self._advance(leg, carry, k, stop))
         made = (stop - k) * leg.phase.num_points
         fits = int(made * min(SLICE_SECONDS / (time.perf_counter() - started), _FASTEST_GROWTH))
         # A slice cut short by its stretch is mostly overhead, and says little about the pace.
         self._pace = max(fits, self._pace if stop == stretch.stop else 1)
         run.record(carry, stop - k)
+
+    def _advance(self, *stretch: Any) -> Carry:
+        try:
+            return loop_for(self._program, self._tuning)(self._arrays, *stretch)
+        except jax.errors.JaxRuntimeError as error:
+            if "opt-barrier" not in str(error):
+                raise
+        # XLA refuses barriers in a loop that it finds small. The plain loop is slower, but right.
+        self._tuning = Tuning()
+        return loop_for(self._program, self._tuning)(self._arrays, *stretch)

@@ -131,7 +131,9 @@ class Exchange:
 
     def seeds(self) -> np.ndarray:
         """A seed for each point, in 31 bits, which any simulator takes."""
-        return (self.key_words()[:, 0] >> 1).astype(np.int64)
+        # Mixed, since keys are evenly spaced, and a simple generator would pass that on.
+        mixed = [np.random.SeedSequence(words).generate_state(1)[0] for words in self.key_words()]
+        return np.array(mixed, np.int64) >> 1
 
 
 def as_number(value: Any) -> float:

@@ -123,10 +123,7 @@ class Snapshot:
 
     def _generator(self, owner: Any, read: Callable[[], Any], write: Callable[[Any], Any]) -> None:
         state = read()
-        self.generators[id(owner)] = tuple(
-            leaf.tobytes() if isinstance(leaf, np.ndarray) else leaf
-            for leaf in jax.tree.leaves(state)
-        )
+        self.generators[id(owner)] = _frozen(state)
         self._undo[id(owner)] = lambda: write(state)
 
     def _array(self, array: np.ndarray) -> None:
@@ -192,6 +189,12 @@ class Snapshot:
             if not name.startswith("__") and hasattr(instance, name):
                 undo = functools.partial(object.__setattr__, instance, name)
                 self._slot(instance, name, getattr(instance, name), undo)
+
+
+def _frozen(state: Any) -> Hashable:
+    if isinstance(state, dict):
+        return tuple(map(_frozen, state.values()))
+    return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
 def _token(value: Any) -> Hashable:

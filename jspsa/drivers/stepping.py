@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree, static, struct
@@ -18,6 +19,8 @@ from jspsa.methods.base import Phase, Settings
 
 #: A replication fails after this many skipped steps in a row.
 PATIENCE = 25
+# Odd, so that a stream's keys do not repeat within 2**32 counts.
+_KEY_STRIDES = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 
 @struct
@@ -107,11 +110,11 @@ class Leg:
     crn: bool = static()
 
     def method_key(self, k: jax.Array) -> jax.Array:
-        return jax.random.fold_in(wrap_words(self.directions), self.first_iteration + k)
+        return _nth_key(self.directions, self.first_iteration + k)
 
     def noise_key(self, k: jax.Array, index: jax.Array) -> jax.Array:
         number = self.first_measurement + k * self.phase.num_points + (0 if self.crn else index)
-        return jax.random.fold_in(wrap_words(self.noise), number)
+        return _nth_key(self.noise, number)
 
     def points(self, k: jax.Array, carry: Carry) -> jax.Array:
         return jax.vmap(self.space.confine)(self.phase.ask(self.method_key(k), k, carry.state))
@@ -140,6 +143,15 @@ class Leg:
                 streak=jnp.where(progressed, 0, tally.streak + tally.running),
             ),
         )
+
+
+def _nth_key(words: jax.Array, count: jax.Array) -> jax.Array:
+    """Keys in arithmetic progression from a random one.
+
+    Threefry is a block cipher, made to give independent streams for related keys, as it does for
+    ``jax.random.key(0)``, ``key(1)`` and so on. ``fold_in`` would double the hashing for nothing.
+    """
+    return wrap_words(words + count.astype(jnp.uint32) * _KEY_STRIDES)
 
 
 @lanewise

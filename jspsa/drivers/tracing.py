@@ -23,10 +23,16 @@ _REMEMBERED_OBJECTIVES = 32
 
 @dataclasses.dataclass(eq=False)
 class Program:
-    """An objective's jaxpr over ``(flat x, key, *arrays)``, and the loops compiled around it."""
+    """An objective's jaxpr over ``(flat x, key, *arrays)``, and what is worth keeping with it.
+
+    Attributes:
+        loops: The loops compiled around it.
+        lane_bytes: The estimated memory of a replication, for each kind of plan.
+    """
 
     jaxpr: Any
     loops: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    lane_bytes: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
 
 @struct

@@ -10,7 +10,7 @@ import numpy as np
 from jspsa._checks import check_all_positive, is_traced
 from jspsa._objective import check_scalar
 from jspsa._structs import PyTree, Scalar
-from jspsa.constraints import smallest_reach
+from jspsa.constraints import at_least, smallest_reach
 from jspsa.estimators.gradient import AT_ONCE, GradientEstimator
 
 
@@ -71,7 +71,7 @@ class Probed:
             _check_scale(factors[position], x.shape)
             precision = jnp.finfo(dtype)
             reach = jnp.asarray(c, x.dtype) * jnp.asarray(factors[position], x.dtype)
-            reach = jnp.maximum(reach, smallest_reach(x, float(precision.eps)))
+            reach = at_least(reach, smallest_reach(x, float(precision.eps)))
             if dtype != x.dtype:
                 # Divide by the distance that the rounded probe really moves.
                 far = jax.lax.reduce_precision(abs(x) + reach, precision.nexp, precision.nmant)

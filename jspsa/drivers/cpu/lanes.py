@@ -14,50 +14,23 @@ from jspsa._keys import is_threefry, wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.cpu import threefry
 from jspsa.drivers.cpu.graph import Graph, Operation, Value
-from jspsa.drivers.cpu.threefry import Words
-
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy
-    cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le
-    lgamma log log1p logistic lt max min mul ne neg nextafter not or pow reduce_precision rem round
-    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+from jspsa.drivers.cpu.primitives import (
+    COSTLY,
+    ELEMENTWISE,
+    REARRANGERS,
+    REDUCERS,
+    is_half,
+    is_plain_bitcast,
 )
-_REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
-    "reduce_sum": lax.add,
-    "reduce_prod": lax.mul,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
-# Each takes the operation's params, the output's shape and the arrays, all with their lanes.
-_REARRANGERS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": lambda params, shape, x: lax.broadcast_in_dim(
-        x, shape, (*params["broadcast_dimensions"], len(shape) - 1)
-    ),
-    "squeeze": lambda params, shape, x: lax.reshape(x, shape),
-    "reshape": lambda params, shape, x: lax.reshape(
-        x, shape, params["dimensions"] and (*params["dimensions"], x.ndim - 1)
-    ),
-    "transpose": lambda params, shape, x: lax.transpose(x, (*params["permutation"], x.ndim - 1)),
-    "slice": lambda params, shape, x: lax.slice(
-        x,
-        (*params["start_indices"], 0),
-        (*params["limit_indices"], shape[-1]),
-        params["strides"] and (*params["strides"], 1),
-    ),
-    "concatenate": lambda params, shape, *xs: lax.concatenate(xs, params["dimension"]),
-    "stack": lambda params, shape, *xs: jnp.stack(xs, params["axis"]),
-}
+from jspsa.drivers.cpu.threefry import Words
 
 # Sums over at most this many terms are written out, which XLA vectorises across lanes.
 _LONGEST_UNROLLED = 16
+_MOST_FOLDS = 10
 # A value is stored rather than recomputed once that would repeat this many instructions.
-_WORTH_STORING = 12
-_COSTLY = {"erf_inv": 60, "pow": 40, "div": 4, "sqrt": 4} | dict.fromkeys(
-    ("exp", "log", "log1p", "sin", "cos", "tanh", "logistic", "erf"), 20
-)
+_WORTH_STORING = 24
+# XLA compiles a loop that reads and writes under 1 KiB as one kernel, which cannot hold a barrier.
+_SMALLEST_STORED_BYTES = 1024
 
 
 def map_last_axis(
@@ -71,27 +44,34 @@ def map_last_axis(
     jaxpr, output = jax.make_jaxpr(function, return_shape=True)(shared, lane)
     shared, lanes = jax.tree.leaves(shared), jax.tree.leaves(lanes)
     graph = Graph(jaxpr, [False] * len(shared) + [True] * len(lanes))
-    emitter = _Emitter(lanes[0].shape[-1] if lanes else None)
-    return jax.tree.structure(output).unflatten(emitter.run(graph, [*shared, *lanes]))
+    emitter = _Emitter(lanes[0].shape[-1] if lanes else None, in_large_loop=bool(lanes))
+    results = emitter.run(graph, [*shared, *lanes], [bool(lanes)] * len(graph.outputs))
+    return jax.tree.structure(output).unflatten(results)
 
 
 class _Emitter:
     """Replays a graph. A batched value gains a last axis, and a Threefry key is a ``Words``."""
 
-    def __init__(self, width: int | None) -> None:
+    def __init__(self, width: int | None, in_large_loop: bool = False) -> None:
         self.width = width
+        self.in_large_loop = in_large_loop
         self.data: dict[Value, Any] = {}
         #: The instructions that one element takes to recompute from stored arrays.
         self.cost: dict[Value, float] = {}
+        self.after_product: set[Value] = set()
+        #: For a broadcast scalar, that scalar.
+        self.scalar_behind: dict[Value, Value] = {}
 
-    def run(self, graph: Graph, arguments: Sequence[Any]) -> list[jax.Array]:
+    def run(self, graph: Graph, arguments: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
+        """The graph's outputs, with a lane axis on those that ``batched`` flags."""
         self.data.update(zip(graph.inputs, arguments, strict=True))
         for operation in graph.operations:
             self._emit(operation)
-        outputs = [(value, self._array(value)) for value in graph.outputs]
-        if self.width is None:
-            return [array for _, array in outputs]
-        return [self._spread(value, array, value.shape) for value, array in outputs]
+        return [self._as(value, flag) for value, flag in zip(graph.outputs, batched, strict=True)]
+
+    def _as(self, value: Value, batched: bool) -> Any:
+        array = self._array(value)
+        return self._spread(value, array, value.shape) if batched else array
 
     def _emit(self, operation: Operation) -> None:
         name, output = operation.primitive.name, operation.outputs[0]
@@ -99,17 +79,21 @@ class _Emitter:
         result = None
         if name.startswith("random_"):
             result = self._random(operation)
-        elif name in _REARRANGERS and (not is_key or is_threefry(output.dtype)):
+        elif name in REARRANGERS and (not is_key or is_threefry(output.dtype)):
             result = self._rearrange(operation)
         elif output.batched and not is_key:
-            if name in _ELEMENTWISE or _is_plain_bitcast(operation):
+            if name in ELEMENTWISE or is_plain_bitcast(operation):
                 result = self._elementwise(operation)
-            elif name in _REDUCERS:
+            elif name in REDUCERS:
                 result = self._reduce(operation)
             elif name == "dot_general":
                 result = self._dot(operation)
+        is_product = name == "dot_general" and result is None
+        if is_product or (name not in REDUCERS and self.after_product & set(operation.inputs)):
+            self.after_product.add(output)
         if result is None:
-            self.data.update(zip(operation.outputs, self._generic(operation), strict=True))
+            results = self._cond(operation) or self._scan(operation) or self._generic(operation)
+            self.data.update(zip(operation.outputs, results, strict=True))
             return
         self.data[output], self.cost[output] = result
         if not isinstance(self.data[output], Words):
@@ -142,9 +126,13 @@ class _Emitter:
         # Storing a key takes a kernel for each word, and both compute the whole hash.
         if cost * (reads - 1 - 2 * is_key) < _WORTH_STORING:
             return cost
-        self.data[value] = jax.tree.map(lax.optimization_barrier, self._get(value))
+        self.data[value] = jax.tree.map(lambda x: self._store(x, reads), self._get(value))
         self.cost[value] = 0
         return 0
+
+    def _store(self, array: jax.Array, reads: float = 1) -> jax.Array:
+        is_tiny = reads * array.size * getattr(array.dtype, "itemsize", 0) < _SMALLEST_STORED_BYTES
+        return array if is_tiny and not self.in_large_loop else lax.optimization_barrier(array)
 
     def _input_cost(self, inputs: Sequence[Value], shape: tuple[int, ...]) -> float:
         size = math.prod(shape)
@@ -163,14 +151,82 @@ class _Emitter:
         axes = [-1 if value.batched else None for value in operation.inputs]
         return jax.vmap(apply, in_axes=axes, out_axes=-1)(*arrays)
 
+    def _cond(self, operation: Operation) -> list[Any] | None:
+        # A choice between platforms is made while lowering, and must stay as it is.
+        is_switch = operation.primitive.name == "cond" and not operation.params.get(
+            "branches_platforms"
+        )
+        if not is_switch or operation.inputs[0].batched:
+            return None
+        index, *operands = operation.inputs
+        flags = [value.batched for value in operation.outputs]
+
+        def branch(jaxpr: Any, *arrays: Any) -> list[Any]:
+            graph = Graph(jaxpr, [value.batched for value in operands])
+            return _Emitter(self.width, self.in_large_loop).run(graph, arrays, flags)
+
+        branches = [functools.partial(branch, jaxpr) for jaxpr in operation.params["branches"]]
+        return lax.switch(self._get(index), branches, *map(self._array, operands))
+
+    def _scan(self, operation: Operation) -> list[Any] | None:
+        params, inputs = operation.params, operation.inputs
+        if operation.primitive.name != "scan" or "num_carry" not in params:
+            return None
+        first, count = params["num_consts"], params["num_carry"]
+        flags = [value.batched for value in inputs]
+        while True:  # A shared carry, such as a counter, stays shared unless the body batches it.
+            graph = Graph(params["jaxpr"], flags)
+            carried = [
+                f or v.batched for f, v in zip(flags[first:], graph.outputs[:count], strict=False)
+            ]
+            if carried == flags[first : first + count]:
+                break
+            flags[first : first + count] = carried
+        wanted = [*carried, *(value.batched for value in operation.outputs[count:])]
+
+        def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            inner = _Emitter(self.width)
+            # A kernel that slices at a moving index is not vectorised, so slice apart.
+            arguments = [*map(self._get, inputs[:first]), *carry, *jax.tree.map(inner._store, row)]
+            results = inner.run(graph, arguments, wanted)
+            return results[:count], results[count:]
+
+        carry, rows = lax.scan(
+            body,
+            list(map(self._as, inputs[first : first + count], carried)),
+            [self._get(value) for value in inputs[first + count :]],
+            length=params["length"],
+            reverse=params["reverse"],
+            unroll=params["unroll"],
+        )
+        for place, value in enumerate(operation.outputs[:count]):
+            if value.batched and not carried[place]:
+                carry[place] = jnp.broadcast_to(carry[place][..., None], (*value.shape, self.width))
+        return [*carry, *rows]
+
     def _elementwise(self, operation: Operation) -> tuple[Any, float]:
         shape = operation.outputs[0].shape
         cost = self._input_cost(operation.inputs, shape)
         arrays = [self._spread(value, self._get(value), shape) for value in operation.inputs]
-        return _bind(operation, *arrays), cost + _COSTLY.get(operation.primitive.name, 1)
+        if operation.primitive.name == "select_n" and len(arrays) == 3 and shape:
+            flag = self.scalar_behind.get(operation.inputs[0], operation.inputs[0])
+            is_float = arrays[1].dtype in (jnp.float32, jnp.float64)
+            if flag.shape == () and flag.batched and flag.dtype == bool and is_float:
+                return self._blend(self._get(flag), *arrays[1:]), cost + 3
+        return _bind(operation, *arrays), cost + COSTLY.get(operation.primitive.name, 1)
+
+    def _blend(self, flag: jax.Array, off: jax.Array, on: jax.Array) -> jax.Array:
+        """A choice for each lane, by bit mask. LLVM would choose between addresses, unvectorised."""
+        unsigned = np.dtype(f"uint{8 * on.dtype.itemsize}")
+        mask = self._store(jnp.where(flag, ~unsigned.type(0), unsigned.type(0)))
+        off_bits, on_bits = (lax.bitcast_convert_type(array, unsigned) for array in (off, on))
+        mask = jnp.broadcast_to(mask, on.shape)
+        return lax.bitcast_convert_type((on_bits & mask) | (off_bits & ~mask), on.dtype)
 
     def _rearrange(self, operation: Operation) -> tuple[Any, float]:
         output, inputs = operation.outputs[0], operation.inputs
+        if len(inputs) == 1 and inputs[0].shape == ():
+            self.scalar_behind[output] = inputs[0]
         if len(inputs) == 1:
             cost = self._input_cost(inputs, output.shape)
         else:
@@ -180,7 +236,7 @@ class _Emitter:
             if not output.batched:
                 return _bind(operation, *arrays)
             arrays = tuple(self._spread(v, a, v.shape) for v, a in zip(inputs, arrays, strict=True))
-            rule = _REARRANGERS[operation.primitive.name]
+            rule = REARRANGERS[operation.primitive.name]
             return rule(operation.params, (*output.shape, self.width), *arrays)
 
         if is_threefry(output.dtype):
@@ -190,11 +246,20 @@ class _Emitter:
     def _reduce(self, operation: Operation) -> tuple[Any, float]:
         (value,), axes = operation.inputs, operation.params["axes"]
         array, count = self._get(value), math.prod(value.shape[axis] for axis in axes)
-        if not 0 < count <= _LONGEST_UNROLLED or _is_half(value.dtype):
+        combine = REDUCERS[operation.primitive.name]
+        if count == 0 or is_half(value.dtype):
             return _bind(operation, array), 0
-        for axis in sorted(axes, reverse=True):
-            array = functools.reduce(_REDUCERS[operation.primitive.name], _slices(array, axis))
-        return array, count * (self.cost.get(value, 0) + 1)
+        if count <= _LONGEST_UNROLLED:
+            for axis in sorted(axes, reverse=True):
+                array = functools.reduce(combine, _slices(array, axis))
+            return array, count * (self.cost.get(value, 0) + 1)
+        if value in self.after_product:  # XLA fuses this into the matrix kernel.
+            return _bind(operation, array), 0
+        # Folding the longest axis first leaves XLA's slower reduction a fraction of the work.
+        axis = max(axes, key=lambda axis: value.shape[axis])
+        folds = max(n for n in range(1, _MOST_FOLDS + 1) if value.shape[axis] % n == 0)
+        folded = self._store(functools.reduce(combine, jnp.split(array, folds, axis)))
+        return _bind(operation, folded), 0
 
     def _dot(self, operation: Operation) -> tuple[Any, float] | None:
         """A short contraction as multiplies and adds; a matrix kernel would need transposes."""
@@ -202,7 +267,7 @@ class _Emitter:
         contracted, paired = operation.params["dimension_numbers"]
         length = math.prod(left.shape[axis] for axis in contracted[0])
         same_dtype = left.dtype == right.dtype == output.dtype
-        if not same_dtype or _is_half(output.dtype) or not 0 < length <= _LONGEST_UNROLLED:
+        if not same_dtype or is_half(output.dtype) or not 0 < length <= _LONGEST_UNROLLED:
             return None
         factors, cost, place = [], 2.0, len(paired[0])
         for value, inner, outer in zip(operation.inputs, contracted, paired, strict=True):
@@ -246,7 +311,7 @@ class _Emitter:
         if name == "random_split":
             return hashed, cost
         # A long chain fused into what follows would run out of vector registers.
-        return lax.optimization_barrier(threefry.to_bits(hashed, operation.params["bit_width"])), 0
+        return self._store(threefry.to_bits(hashed, operation.params["bit_width"])), 0
 
 
 def _bind(operation: Operation, *arrays: Any) -> Any:
@@ -257,13 +322,3 @@ def _bind(operation: Operation, *arrays: Any) -> Any:
 
 def _slices(array: Any, axis: int) -> list[jax.Array]:
     return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
-
-
-def _is_half(dtype: Any) -> bool:
-    """XLA sums these in float32, which separate additions would not."""
-    return jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32
-
-
-def _is_plain_bitcast(operation: Operation) -> bool:
-    same_shape = operation.inputs and operation.inputs[0].shape == operation.outputs[0].shape
-    return operation.primitive.name == "bitcast_convert_type" and bool(same_shape)
