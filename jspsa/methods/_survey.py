@@ -34,11 +34,13 @@ def first_guess(x: jax.Array, space: Space, *, pooled: bool) -> tuple[jax.Array,
     known = jnp.abs(x) > 1e-30
     size = jnp.log(jnp.where(known, jnp.abs(x), 1))
     if pooled:
-        middle = masked_mean(size, known, 0.0)
-        spread = masked_mean(jnp.abs(size - middle), known, 0.0)
+        half = jnp.maximum(known.sum() - 1, 0) / 2
+        middles = jnp.stack([jnp.floor(half), jnp.ceil(half)]).astype(jnp.int32)
+        middle = jnp.sort(jnp.where(known, size, 1e3))[middles].mean()
+        spread = jnp.sort(jnp.where(known, jnp.abs(size - middle), 1e3))[middles].mean()
         common = middle + 0.7 * spread
         alike = (size - common < 1.5) & (common - size < 10 * spread) | ~known
-        size = jnp.where(alike & (spread < 1.3), common, size)
+        size = jnp.where(alike & (spread < 1 + 3 / x.size**0.5), common, size)
     guess = jnp.exp(size) / 2
     widest = 1e9 * guess
     if space.lower is not None and space.upper is not None:

@@ -19,7 +19,7 @@ from jspsa.methods._survey import Baseline, first_guess, masked_mean, response, 
 from jspsa.methods.base import Phase, Settings, Task
 
 # The rise of the loss, in standard deviations of the noise, at which each survey aims.
-_AXIS_CONTRAST = 20.0
+_AXIS_CONTRAST = 14.0
 _PROBE_CONTRAST = 10.0
 # Measurements per parameter below which the axes cost more than they repay.
 _AXES_FROM = 16
@@ -104,7 +104,7 @@ class AxisSurvey(Phase):
         power = jnp.log(now / before) / widening
         compared = finite & (jnp.abs(widening) > 0.3) & (state.visits[axes] > 0)
         # A periodic or bounded loss stops rising. The nearer measurement is then the true one.
-        saturated = compared & (widening > 0) & (before > 5 * noise) & (power < 0.3)
+        saturated = compared & (widening > 0) & (before > 4 * noise) & (power < 0.6)
         ceiling = jnp.where(saturated, state.reach[axes], state.ceiling[axes])
         blocked = ~finite & ~resting & jnp.isfinite(baseline.value) & (baseline.count > 0)
         ceiling = jnp.where(blocked, reach / 3, ceiling)
@@ -130,7 +130,7 @@ class AxisSurvey(Phase):
         noise = state.baseline.noise
         rise = response(state.odd, state.even, noise)
         seen = rise > 5 * noise
-        typical = jnp.exp(masked_mean(jnp.log(rise), state.visits > 0, jnp.log(noise)))
+        typical = jnp.exp(masked_mean(jnp.log(rise), seen, jnp.log(noise)))
         slope = jnp.sqrt(masked_mean((state.odd / rise) ** 2, seen, 1.0))
         return rise, noise, jnp.maximum(typical * stride(slope) ** 2, _AXIS_CONTRAST * noise)
 
@@ -154,7 +154,7 @@ class AxisSurvey(Phase):
         clear = rise > _AXIS_CONTRAST / 2 * noise
         growth = masked_mean(jnp.where(clear, jnp.log(scales / guess), 0), widest > 0, 0.0)
         scales = jnp.where(clear, scales, jnp.minimum(scales, guess * jnp.exp(growth).clip(2)))
-        scales = jnp.where(widest > 0, jnp.minimum(scales, 2 * state.ceiling), guess)
+        scales = jnp.where(widest > 0, jnp.minimum(scales, state.ceiling), guess)
         scales = jnp.minimum(scales, jnp.where(widest > 0, widest, guess))
         ratio = scales / state.reach
         return {

@@ -1,0 +1,117 @@
+"""What the default method carries from one iteration to the next, and where it begins."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._structs import struct
+from jspsa.constraints import Space
+from jspsa.methods.adaptive._control import FIRST_CONTRAST, Bias
+from jspsa.methods.adaptive._domain import Domain
+from jspsa.methods.adaptive._metric import Metric, square
+from jspsa.methods.base import Settings
+
+_FIRST_TRUST = 2.0
+
+
+@struct
+class State:
+    """Positions are in the parameters' own units, and other vectors in calibrated units."""
+
+    domain: Domain
+    metric: Metric
+    seed: jax.Array  # Of the current cycle of partial frames.
+
+    start: jax.Array
+    position: jax.Array  # The centre of the next sweep.
+    average: jax.Array
+    base: jax.Array  # The last accepted centre.
+    base_gradient: jax.Array
+    trust: jax.Array  # The longest step allowed, in probe radii.
+
+    gain: jax.Array  # The share of a Newton step that is taken.
+    path: jax.Array  # The fading sum of recent Newton steps, reversed.
+    power: jax.Array  # Their mean square.
+
+    noise: jax.Array
+    levels: jax.Array  # Half the whitened curvature, as outer and as inner probes find it.
+    contrast: jax.Array  # The outer level that is aimed at, over the noise.
+    kinks: jax.Array  # The share of recent sweeps that met a kink.
+
+    last_position: jax.Array  # The sweep before, accepted or not, to compare the two radii.
+    last_gradient: jax.Array
+    last_power: jax.Array
+    advantage: jax.Array  # The log of the inner probes' variance over the outer probes'.
+    bias: Bias
+    bias_level: jax.Array  # The level at which `bias` holds.
+
+    anchor: jax.Array  # Under common random numbers: a probe to measure again, and its rise.
+    anchor_rise: jax.Array
+
+    exact: jax.Array  # Whether repeated measurements have always agreed.
+    improving: jax.Array  # Whether the last centre was the best point so far.
+    best: jax.Array
+    best_value: jax.Array
+
+    @property
+    def kinked(self) -> jax.Array:
+        """From 0 for a smooth loss to 1 for one with kinks."""
+        return jnp.clip(2.5 * self.kinks - 0.5, 0, 1)
+
+    @property
+    def descending(self) -> jax.Array:
+        """Whether the steps, not the noise, are what holds the probes this wide."""
+        return self.levels[0] / self.noise > 10 * self.contrast
+
+    def is_finite(self) -> jax.Array:
+        vectors = self.position, self.path, self.bias.gap, self.last_gradient, self.metric.lengths
+        numbers = self.gain, self.power, self.trust, self.contrast, self.bias.variance
+        return jnp.isfinite(jnp.concatenate([*vectors, self.levels, jnp.stack(numbers)])).all()
+
+
+def first_state(x: jax.Array, settings: Settings, space: Space, *, full: bool, crn: bool) -> State:
+    """Begin from what either survey reported."""
+    scales, curvature, noise = settings["scales"], settings["curvature"], settings["noise"]
+    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    if "gradient" in settings:
+        # The axis survey has measured a whole gradient, so half a step comes free.
+        radius, newton = zero + 1, settings["gradient"] / curvature
+        step = -newton * jnp.minimum(1, _FIRST_TRUST / jnp.sqrt(square(newton))) / 2
+    else:
+        distance = jnp.sqrt(square(settings["slope"] / curvature))
+        radius, step = jnp.maximum(settings["c"] * math.sqrt(x.size), distance / 3), zeros
+    position = space.project(x + step * scales)
+    level = curvature.mean() / 2
+    domain = Domain(scales, level, None if space.integer is None else zeros + jnp.nan)
+    lengths = jnp.clip(zeros + radius, *domain.limits(space, x.size))
+    return State(
+        domain=domain,
+        metric=Metric(lengths, jnp.eye(x.size, dtype=x.dtype) if full else None),
+        seed=jnp.zeros((), jnp.uint32),
+        start=x,
+        position=position,
+        average=x,
+        base=x,
+        base_gradient=zeros,
+        trust=zero + _FIRST_TRUST,
+        gain=zero + 1,
+        path=zeros,
+        power=zero,
+        noise=noise,
+        levels=jnp.full(2, level * radius**2),
+        contrast=zero + FIRST_CONTRAST,
+        kinks=zero + 0.2,
+        last_position=x,
+        last_gradient=zeros,
+        last_power=zero + 1,
+        advantage=zero,
+        bias=Bias(zeros, zero + 1e3, zero),
+        bias_level=level * radius**2,
+        anchor=x,
+        anchor_rise=zero,
+        exact=jnp.asarray(not crn),
+        improving=jnp.asarray(False),
+        best=x,
+        best_value=zero + jnp.inf,
+    )
