@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from jspsa._checks import check_count, check_number
 from jspsa._keys import KeyLike, as_key
 from jspsa.applications.minimax import SMALLEST_BUDGET, as_points, distances_to, minimax_centers
-from jspsa.applications.outliers import find_outliers
+from jspsa.applications.outliers import find_outliers, find_strays
 
 OUTLIER = -1
 
@@ -95,7 +95,9 @@ def minimax_classes(
         budget: The most measurements for one centre, each time that it is found.
         key: An int or a JAX key.
         outlier_factor: A point is an outlier if its second-nearest neighbour is this many times
-            farther than is usual, both overall and among its neighbours. None keeps every point.
+            farther than is usual, both overall and among its neighbours; or if it is unusually
+            isolated and this many times farther from its class's mean than the median member.
+            None keeps every point.
 
     Example:
         >>> points = [[0, 0], [1, 0], [1, 1], [0, 1], [8, 0], [9, 0], [9, 1], [50, 50]]
@@ -122,7 +124,12 @@ def minimax_classes(
             f"There are fewer distinct points ({distinct}, with {outliers.sum()} outliers set "
             f"aside) than classes ({classes}). Ask for fewer classes."
         )
-    centers = _alternate(members, _first_labels(members, classes), budget, key).astype(points.dtype)
+    labels = _first_labels(members, classes)
+    if outlier_factor is not None:
+        strays = find_strays(members, labels, outlier_factor, margin)
+        outliers[~outliers] = strays
+        members, labels = members[~strays], labels[~strays]
+    centers = _alternate(members, labels, budget, key).astype(points.dtype)
     sizes = np.bincount(_nearest_center(members, centers)[0], minlength=classes)
     centers = centers[np.argsort(-sizes, kind="stable")]
     labels, distances = _nearest_center(points, centers)

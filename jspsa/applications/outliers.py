@@ -23,21 +23,38 @@ def find_outliers(points: np.ndarray, factor: float) -> tuple[np.ndarray, float]
         return outliers, np.inf
     points = points - np.median(points, axis=0).astype(float)
     sample = np.linspace(0, count - 1, min(count, _SAMPLE), dtype=int)
-
-    def isolation(queries: np.ndarray, among: np.ndarray = points) -> np.ndarray:
-        # A point's nearest is itself. Where `among` lacks it, this is only an upper bound.
-        return _nearest(queries, among, _COMPANIONS + 1)[0][:, -1]
-
-    sampled = isolation(points[sample])
+    sampled = _isolation(points[sample], points)
     limit = factor * float(np.quantile(sampled, _USUAL_QUANTILE, method="lower"))
-    bounds = sampled if count <= _SAMPLE else isolation(points, points[sample])
+    bounds = sampled if count <= _SAMPLE else _isolation(points, points[sample])
     suspects = np.flatnonzero(bounds > limit)
     distances, neighbours = _nearest(points[suspects], points, min(_NEIGHBOURS + 1, count))
     isolated = distances[:, _COMPANIONS] > limit
     suspects, distances, neighbours = suspects[isolated], distances[isolated], neighbours[isolated]
-    around = isolation(points[neighbours[:, 1:].ravel()]).reshape(neighbours[:, 1:].shape)
+    around = _isolation(points[neighbours[:, 1:].ravel()], points).reshape(neighbours[:, 1:].shape)
     outliers[suspects] = distances[:, _COMPANIONS] > factor * np.median(around, axis=1)
     return outliers, limit
+
+
+def find_strays(points: np.ndarray, labels: np.ndarray, factor: float, limit: float) -> np.ndarray:
+    """A mask of the outliers that keep each other company, as in a burst of noise.
+
+    A stray is ``factor`` times as far from its class's mean as the median member, and more
+    isolated than nine points in ten. ``limit`` comes from :func:`find_outliers`.
+    """
+    strays = np.zeros(len(points), bool)
+    for label in np.unique(labels):
+        members = points[labels == label]
+        distances = np.linalg.norm(members - members.mean(axis=0), axis=1)
+        strays[labels == label] = distances > factor * np.median(distances)
+    if strays.any():
+        points = points - points.mean(axis=0)
+        strays[np.flatnonzero(strays)] = _isolation(points[strays], points) > limit / factor
+    return strays
+
+
+def _isolation(queries: np.ndarray, points: np.ndarray) -> np.ndarray:
+    # A point's nearest is itself. Where `points` lacks it, this is only an upper bound.
+    return _nearest(queries, points, _COMPANIONS + 1)[0][:, -1]
 
 
 def _nearest(queries: np.ndarray, points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -86,6 +86,16 @@ def test_outliers_are_found_among_more_points_than_are_sampled():
     assert minimax_classes(points).outliers.tolist() == [7, 8]
 
 
+def test_a_burst_of_noise_does_not_set_a_radius():
+    points = blobs([200, 100, 100, 100])[0]
+    # Fifteen points near one another, but not as near as the members of a class.
+    points[:15, 5:] *= 2
+    points[:15, 4] += 5
+    found = minimax_classes(points)
+    assert found.outliers.tolist() == list(range(15))
+    assert found.radii.max() < 1.4
+
+
 def test_as_many_classes_as_points():
     found = minimax_classes(np.eye(SIZE)[:4])
     assert (sorted(found.labels), found.radii.tolist()) == ([0, 1, 2, 3], [0] * 4)
@@ -105,7 +115,8 @@ def test_an_electrode_artefact_in_a_real_record_is_an_outlier(shared_data, wfdb)
     # An electrode pop: a jump of 2 mV in one lead, which decays in 0.1 s.
     signals[beats.samples[50] - 10 :, 1][:200] += 2 * np.exp(-np.arange(200) / 36)
     spoiled = cut_beats(signals, 360, fiducials=beats.samples)
-    assert minimax_classes(spoiled.points).outliers.tolist() == [50]
+    assert 50 in minimax_classes(spoiled.points).outliers
+    assert 50 not in minimax_classes(beats.points).outliers
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,8 @@ def _reweighted_solution(
 ) -> jax.Array:
     """Solve ``(H'SGH + beta diag(T, 1)) u = H'SG 1``, where ``T = p |w|^(p - 2)``.
 
-    The unknown is ``sqrt(T) u``, so nothing is divided by a vanishing weight.
+    The unknown is ``sqrt(T) u``, which stays finite as a weight vanishes. Solving for its change
+    lets later iterations mend the rounding of earlier ones.
     """
     weighted = problem.rows.T * _active_weights(problem, margins)
     gram = jnp.matmul(weighted, problem.rows, precision="highest")
@@ -124,7 +125,16 @@ def _reweighted_solution(
     matrix = scale[:, None] * gram * scale
     # Where beta is lost in rounding, collinear columns would make the factorisation fail.
     diagonal = beta + 16 * resolution * jnp.diag(matrix)
-    return scale * cho_solve(cho_factor(matrix + jnp.diag(diagonal)), scale * weighted.sum(axis=1))
+    scaled = u / jnp.where(scale > 0, scale, 1)
+    pull = jnp.matmul(weighted, problem.shortfalls(margins), precision="highest")
+    correction = _solve_definite(matrix + jnp.diag(diagonal), scale * pull - beta * scaled)
+    return scale * (scaled + correction)
+
+
+# One matrix at a time: a batched LAPACK call waits on XLA's CPU threads, and can deadlock them.
+@jax.custom_batching.sequential_vmap
+def _solve_definite(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    return cho_solve(cho_factor(matrix), vector)
 
 
 def _line_search(
