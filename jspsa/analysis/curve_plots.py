@@ -131,7 +131,7 @@ def plot_solvability(
         style = look(comparison, method) | {"label": caption(method, entries)}
         ax.step(moments, solved, where="post", **style)
     ax.set(xlabel="share of the budget", xlim=(0, 1), ylim=(-0.02, 1.02))
-    ax.set_ylabel(f"share of runs within {100 * tolerance:g}% of the starting gap")
+    ax.set_ylabel(f"share of runs solved\nat most {100 * tolerance:g}% of the starting gap left")
     return finish(ax, comparison, problem)
 
 

@@ -6,9 +6,9 @@ import sys
 from collections.abc import Sequence
 
 from jspsa._version import __version__
-from jspsa.cli import compare, ecg, study
+from jspsa.cli import bench, compare, ecg, study
 
-_COMMANDS = (study, compare, ecg)
+_COMMANDS = (study, compare, ecg, bench)
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 

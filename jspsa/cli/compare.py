@@ -13,7 +13,7 @@ from jspsa.cli.values import UserCode, count, numbers, read_methods
 from jspsa.drivers.layout import is_number_list
 from jspsa.problems.problem import METRICS, NOISE_MODELS
 
-_METHODS = ("spsa", "rdsa", "fdsa", "random_search")
+_METHODS = ("auto", "spsa", "fdsa", "random_search")
 _BUDGET = 2000
 _NOISE = 0.1
 _PLOTS = {
