@@ -93,7 +93,7 @@ def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
         return
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
         raise NotScalarError(
-            f"The objective must return a real scalar, but returned {type(value).__name__}. {advice}"
+            f"The objective must return a real scalar, not {type(value).__name__}. {advice}"
         )
     if np.prod(value.shape) != 1:
         raise NotScalarError(

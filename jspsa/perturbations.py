@@ -131,12 +131,16 @@ def as_perturbation(law: Perturbation | str) -> Perturbation:
 
 def _signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
     """One random bit a sign. Unlike ``jax.random.rademacher``, the same with x64 on or off."""
-    size = math.prod(shape)
-    bits = min(size, _WORD_BITS)
-    words = jax.random.bits(key, (-(-size // _WORD_BITS), 1), jnp.uint32)
-    masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32)
+    # In a tall matrix a word runs down a column, so that XLA can vectorise along the rows.
+    is_tall = math.prod(shape[:-1]) >= _WORD_BITS
+    columns = shape[-1:] if is_tall else ()
+    rows = math.prod(shape[: len(shape) - len(columns)])
+    bits = min(rows, _WORD_BITS)
+    words = jax.random.bits(key, (-(-rows // _WORD_BITS), 1, *columns), jnp.uint32)
+    masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32).reshape(bits, *[1] * is_tall)
     one = jnp.ones((), dtype)
-    return jnp.where(words & masks, one, -one).ravel()[:size].reshape(shape)
+    signs = jnp.where(words & masks, one, -one)
+    return signs.reshape(len(words) * bits, *columns)[:rows].reshape(shape)
 
 
 def _uniform(eta: Scalar, key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:

@@ -71,6 +71,7 @@ def run_batch(
         )
         driver = CompiledDriver(setup, Tuning())
         return _run_chunk(setup, batch, np.arange(len(batch)), driver, lambda _: None)
+    local: list[Any]
     if setup.objective is None:
         _refuse(placement, "to an objective that runs on the host")
         local, shares = [], [np.arange(len(batch))]
@@ -99,7 +100,7 @@ def _refuse(options: dict[str, Any], where: str) -> None:
 def _share_out(count: int, devices: Sequence[Any] | None) -> tuple[list[Any], list[np.ndarray]]:
     """This process's devices, and the lanes of each process that takes part."""
     if devices is None:
-        chosen = jax.config.jax_default_device
+        chosen = jax.default_device.value
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.devices(default_platform())
     is_list = isinstance(devices, list | tuple) and len(devices) > 0
     if not is_list or not all(isinstance(device, jax.Device) for device in devices):
@@ -135,14 +136,14 @@ def _run_chunks(
     assert setup.objective is not None
     chunking = plan_chunks(setup, len(lanes), devices, memory_limit)
     chunks: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
-    for start in range(0, len(lanes), chunking.width):
-        chunks.put(lanes[start : start + chunking.width])
+    for share in np.array_split(lanes, max(-(-len(lanes) // chunking.width), len(chunking.workers))):
+        chunks.put(share)
     for _ in chunking.workers:
         chunks.put(None)
-    # Filling the last chunk saves a compilation, but would repeat an objective's side effects.
+    # Filling up a short chunk saves a compilation, but would repeat an objective's side effects.
     pads = not setup.objective.program.jaxpr.effects
     abandoned = threading.Event()
-    x64, precision = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
+    x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
 
     def finish(chunk: np.ndarray, driver: CompiledDriver) -> None:
         def on_slice(measurements: int) -> None:

@@ -97,7 +97,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} holds the state of another method. It was left as it "
                 "is. Pass the same method to resume, or another path to start afresh."
             )
-        return jax.tree.structure(like).unflatten(saved[name] for name in wanted)
+        return jax.tree.unflatten(jax.tree.structure(like), [saved[name] for name in wanted])
 
 
 def _by_name(tree: PyTree) -> dict[str, Any]:

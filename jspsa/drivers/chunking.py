@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jspsa._jaxprs import inner_jaxprs
 from jspsa.drivers import stepping
 from jspsa.drivers.arguments import Setup
 from jspsa.drivers.compiled import Tuning, may_rewrite
@@ -37,7 +38,7 @@ class Chunking:
 
 
 def default_platform() -> str:
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device)
 
 
@@ -124,9 +125,7 @@ def _peak_bytes(jaxpr: Any, varying: int) -> int:
             continue
         made.update(operation.outputs)
         live += sum(map(_bytes, operation.outputs))
-        bodies = [
-            p for p in jax.tree.leaves(list(operation.params.values())) if hasattr(p, "in_avals")
-        ]
+        bodies = [body for body in inner_jaxprs(operation) if hasattr(body, "consts")]
         peak = max(peak, live + sum(_peak_bytes(body, len(body.in_avals)) for body in bodies))
         for value in made.intersection(operation.inputs):
             value.uses -= 1

@@ -37,7 +37,8 @@ def describe(value: Any, depth: int = 0) -> Any:
     if depth > _DEEPEST:
         return None
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        names = ["name", *(field.name for field in dataclasses.fields(value))]
+        value = {name: getattr(value, name, None) for name in names}
     if isinstance(value, dict):
         return {str(name): inner(item) for name, item in value.items() if item is not None}
     if isinstance(value, list | tuple):

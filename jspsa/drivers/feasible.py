@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._checks import is_traced
+from jspsa._lapack import evaluate_safely
 from jspsa._structs import PyTree
 from jspsa.constraints import Space
 from jspsa.drivers.layout import Layout
@@ -22,6 +23,9 @@ class _FlatProjection:
     layout: Layout
 
     def __call__(self, x: jax.Array) -> jax.Array:
+        return evaluate_safely(jax.make_jaxpr(self._project)(x), x)[0]
+
+    def _project(self, x: jax.Array) -> jax.Array:
         wide = dataclasses.replace(self.layout, seen_dtypes=(x.dtype,) * len(self.layout.shapes))
         leaves = jax.tree.leaves(self.projection(wide.for_objective(x)))
         if tuple(map(jnp.shape, leaves)) != self.layout.shapes:
@@ -78,7 +82,7 @@ def _checked_projection(projection: Callable[[PyTree], PyTree], layout: Layout) 
     return flat
 
 
-def _read_grid(layout: Layout, integer: PyTree) -> np.ndarray | None:
+def _read_grid(layout: Layout, integer: PyTree) -> Any:
     if any(np.asarray(flag).dtype != bool for flag in jax.tree.leaves(integer)):
         raise TypeError("`integer` must be True, or a bool for each parameter (not their indices).")
     grid = layout.per_parameter("integer", integer).astype(bool)

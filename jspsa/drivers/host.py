@@ -46,7 +46,7 @@ class _Packing:
             stop = start + math.prod(shape)
             leaves.append(vector[start:stop].reshape(shape).astype(dtype))
             start = stop
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def _pack(tree: PyTree, xp: Any) -> Any:

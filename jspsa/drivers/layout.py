@@ -147,6 +147,6 @@ def _float_dtype(leaf: Any, as_jax: bool, traced: bool) -> np.dtype:
     if isinstance(leaf, int | float) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer)):
         return np.dtype(jax.dtypes.canonicalize_dtype(float) if as_jax else np.float64)
     raise TypeError(
-        f"`x0` must be real numbers, or a pytree of them, but holds {dtype or type(leaf).__name__}. "
+        f"`x0` must be a pytree of real numbers, but holds {dtype or type(leaf).__name__}. "
         "Pass anything that is not optimized through `args`."
     )

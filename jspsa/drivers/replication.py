@@ -128,11 +128,7 @@ def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:
     info = Info()
     if not setup.traced:
         info.update(setup.record())
-        info["versions"] = {
-            "python": platform.python_version(),
-            "jspsa": __version__,
-            **{package.__name__: package.__version__ for package in (jax, jaxlib, optax, np)},
-        }
+        info["versions"] = library_versions()
     shaped = {
         "x": setup.layout.for_result(rows["x"]),
         "history": as_history(setup, rows["history"]),
@@ -143,3 +139,8 @@ def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:
         compiled=setup.objective is not None,
         info=info,
     )
+
+
+def library_versions() -> dict[str, str]:
+    packages = {package.__name__: package.__version__ for package in (jax, jaxlib, optax, np)}
+    return {"python": platform.python_version(), "jspsa": __version__, **packages}

@@ -10,7 +10,7 @@ from jspsa._checks import check_number, check_positive
 from jspsa.drivers.arguments import Setup
 from jspsa.drivers.plan import CHECK_SIZE
 from jspsa.drivers.results import Result, Status, with_python_scalars
-from jspsa.drivers.run import Run, Stretch, as_history
+from jspsa.drivers.run import Run, Stretch, as_history, to_host
 from jspsa.drivers.stepping import Carry
 from jspsa.methods.base import Phase
 
@@ -99,7 +99,7 @@ class WatchedRun(Run):
         super().record(carry, steps)
         if self.setup.traced:
             return
-        if self.position.estimate is None and not _is_running(carry):
+        if self.position.estimate is None and not to_host(carry.tally).running:
             self._end(Status.NONFINITE)
         elif was_iterating and self.callback is not None and self._callback_stops():
             self._end(Status.CALLBACK)
@@ -147,7 +147,3 @@ class WatchedRun(Run):
             return True
         # Only a bool counts: a callback such as file.write returns a number by accident.
         return getattr(answer, "dtype", type(answer)) == bool and bool(answer)  # noqa: E721
-
-
-def _is_running(carry: Carry) -> bool:
-    return bool(carry.tally._make(map(np.asarray, carry.tally)).running)

@@ -76,7 +76,7 @@ def sweep(
     factory = resolve_factory(method)
     cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     methods = [factory(**cell) for cell in cells]
-    given = defaults | options | {"method": methods[0]}
+    given: dict[str, Any] = defaults | options | {"method": methods[0]}
     setup, batch = prepare_batch(
         fun, x0, Options.among(given), given["replications"], given["stacked_x0"]
     )

@@ -11,7 +11,9 @@ import numpy as np
 from jax.extend import core
 
 from jspsa._checks import is_traced
+from jspsa._jaxprs import inner_jaxprs
 from jspsa._keys import wrap_words
+from jspsa._lapack import evaluate_safely
 from jspsa._objective import Caller, NotScalarError
 from jspsa._structs import static, struct
 from jspsa.drivers.layout import Layout
@@ -41,7 +43,7 @@ class TracedObjective:
     arrays: list[jax.Array]
 
     def __call__(self, x: jax.Array, key: jax.Array) -> jax.Array:
-        return core.jaxpr_as_fun(self.program.jaxpr)(x, key, *self.arrays)[0]
+        return evaluate_safely(self.program.jaxpr, x, key, *self.arrays)[0]
 
     @property
     def captures_tracers(self) -> bool:
@@ -77,8 +79,8 @@ def trace_objective(
         tuple((leaf.shape, leaf.dtype) if _is_array(leaf) else _identity(leaf) for leaf in leaves),
         layout,
         insist,
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
+        jax.enable_x64.value,
+        jax.default_matmul_precision.value,
     )
     program = _recall(signature, before)
     if program is None:
@@ -147,7 +149,7 @@ def _trace(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> tu
         nonlocal edits_args
         supply = iter(arrays)
         given = [next(supply) if _is_array(leaf) else leaf for leaf in leaves]
-        rebuilt = structure.unflatten(given)
+        rebuilt = jax.tree.unflatten(structure, given)
         value = Caller(fun)(key, layout.for_objective(x), *rebuilt)
         edits_args = list(map(id, jax.tree.leaves(rebuilt))) != list(map(id, given))
         return as_measurement(value).astype(layout.dtype)
@@ -170,11 +172,9 @@ def _contents(jaxpr: Any) -> Iterator[Hashable]:
     for equation in inner.eqns:
         yield equation.primitive.name
         yield from (_bytes(v.val) for v in equation.invars if isinstance(v, core.Literal))
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(parameter, core.Jaxpr | core.ClosedJaxpr):
-                yield from _contents(parameter)
-            elif isinstance(parameter, int):
-                yield parameter
+        yield from (v for v in jax.tree.leaves(equation.params) if isinstance(v, int))
+        for body in inner_jaxprs(equation):
+            yield from _contents(body)
     yield from (_bytes(v.val) for v in inner.outvars if isinstance(v, core.Literal))
 
 
@@ -192,7 +192,7 @@ def _is_array(leaf: Any) -> bool:
     )
 
 
-def _identity(value: Any) -> Hashable:
+def _identity(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:

@@ -96,8 +96,7 @@ def _differentiate(
 
         probed = Probed(args[numbers[0]] if single else tuple(args[number] for number in numbers))
         gradient_key, value_key = jax.random.split(as_key(key))
-        reach = probed.reach(c, scales)
-        gradient, _ = estimate_gradient(chosen, objective, probed, reach, gradient_key, crn)
+        gradient, _ = estimate_gradient(chosen, objective, probed, c, scales, gradient_key, crn)
         if with_value:
             return caller(value_key, *args, **keywords), gradient
         return (gradient, caller(value_key, *args, **keywords)[1]) if has_aux else gradient

@@ -135,7 +135,7 @@ AT_ONCE = 2**18
 
 def per_reach(change: jax.Array, reach: Scalar) -> jax.Array:
     """``change / reach``, and 0 for a parameter that was not moved."""
-    return change * jnp.where(reach > 0, jnp.reciprocal(reach), 0)
+    return change / jnp.where(reach > 0, reach, jnp.inf)
 
 
 def _side(index: jax.Array, like: jax.Array) -> jax.Array:
@@ -149,7 +149,7 @@ def _split_like(like: PyTree, make_vector: Callable[[int], jax.Array]) -> PyTree
     for leaf in leaves:
         pieces.append(vector[start : start + leaf.size].reshape(leaf.shape))
         start += leaf.size
-    return structure.unflatten(pieces)
+    return jax.tree.unflatten(structure, pieces)
 
 
 def spsa(

@@ -61,13 +61,17 @@ class Probed:
         self.dtypes = [leaf.dtype for leaf in originals]
         self.center = [x.astype(jnp.promote_types(x.dtype, jnp.float32)) for x in originals]
 
-    def reach(self, c: Scalar, scales: PyTree = None) -> list[jax.Array]:
+    def reach(
+        self, c: Scalar, scales: PyTree = None, center: list[jax.Array] | None = None
+    ) -> list[jax.Array]:
         """Each parameter's probe size: ``c * scales``, widened where rounding would swallow it."""
         if isinstance(scales, list) and len(self.leaves) == 1 and self.params is self.leaves[0]:
             scales = jnp.asarray(scales)
         factors = spread("scales", 1.0 if scales is None else scales, self.params)
         reaches = []
-        for position, x, dtype in zip(self.positions, self.center, self.dtypes, strict=True):
+        for position, x, dtype in zip(
+            self.positions, center or self.center, self.dtypes, strict=True
+        ):
             _check_scale(factors[position], x.shape)
             precision = jnp.finfo(dtype)
             reach = jnp.asarray(c, x.dtype) * jnp.asarray(factors[position], x.dtype)
@@ -91,7 +95,7 @@ class Probed:
         leaves = list(others)
         for position, leaf, dtype in zip(self.positions, chosen, self.dtypes, strict=True):
             leaves[position] = leaf.astype(dtype)
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def _check_scale(scale: Any, shape: tuple[int, ...]) -> None:
@@ -137,17 +141,24 @@ def estimate_gradient(
     estimator: GradientEstimator,
     objective: Callable[[PyTree, jax.Array], jax.Array],
     probed: Probed,
-    reach: list[jax.Array],
+    c: Scalar,
+    scales: PyTree,
     key: jax.Array,
     crn: bool,
 ) -> tuple[PyTree, jax.Array]:
     """One gradient estimate of ``objective(params, key)``, and the measurements behind it."""
     direction_key, noise_key = jax.random.split(key)
 
-    def measure(index: jax.Array, key: jax.Array) -> jax.Array:
-        point = estimator.probe(direction_key, probed.center, reach, index)
-        return objective(probed.params_at(point), key)
+    count = estimator.num_points(probed.size)
 
-    values = measure_points(measure, noise_key, estimator.num_points(probed.size), probed.size, crn)
-    gradient = estimator.combine(direction_key, probed.center, reach, values)
+    def measure(index: jax.Array, noise: jax.Array) -> jax.Array:
+        center, key = probed.center, direction_key
+        if count * probed.size > AT_ONCE:
+            # Else XLA lifts the direction and the reach out of the loop, and stores both whole.
+            center, key, index = jax.lax.optimization_barrier((center, key, index))
+        point = estimator.probe(key, center, probed.reach(c, scales, center), index)
+        return objective(probed.params_at(point), noise)
+
+    values = measure_points(measure, noise_key, count, probed.size, crn)
+    gradient = estimator.combine(direction_key, probed.center, probed.reach(c, scales), values)
     return probed.as_updates(gradient), values

@@ -2,16 +2,30 @@
 
 from collections.abc import Callable
 
+from jspsa.methods import newton
+from jspsa.methods.adaptive import auto
 from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.first_order import fdsa, rdsa, spsa
 from jspsa.methods.localized_search import random_search
+from jspsa.methods.newton import newton_rdsa, newton_spsa, newton_spsa3
 
-__all__ = ["Method", "Phase", "Task", "fdsa", "random_search", "rdsa", "spsa"]
+__all__ = [
+    "Method",
+    "Phase",
+    "Task",
+    "auto",
+    "fdsa",
+    "newton",
+    "newton_rdsa",
+    "newton_spsa",
+    "newton_spsa3",
+    "random_search",
+    "rdsa",
+    "spsa",
+]
 
 #: What ``method="name"`` calls.
 FACTORIES: dict[str, Callable[..., Method]] = {
-    "spsa": spsa,
-    "rdsa": rdsa,
-    "fdsa": fdsa,
-    "random_search": random_search,
+    factory.__name__: factory
+    for factory in (auto, spsa, rdsa, fdsa, random_search, newton_spsa, newton_spsa3, newton_rdsa)
 }

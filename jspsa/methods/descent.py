@@ -77,15 +77,15 @@ class Descent(Phase):
             step = -_at(self._gain("a", state), self.A, self.alpha, k) * scales**2 * gradient
         else:
             step, optimizer_state = self.optimizer.update(gradient, state.optimizer_state, state.x)
-        if self.momentum is not None:
+        if self.momentum is not None and state.last_step is not None:
             step += self.momentum * state.last_step
         if self.injected_noise is not None:
             # Directions fold in their own number, which never gets this high.
             noise = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), step.shape, step.dtype)
-            step += self._noise_size(k) * scales * noise
+            step += self._noise_size(self.injected_noise, k) * scales * noise
         x = self.space.project(state.x + step)
         mean = None
-        if self.average_from is not None:
+        if self.average_from is not None and state.mean is not None:
             count = k - self.average_from + 1
             mean = jnp.where(count > 1, state.mean + (x - state.mean) / count, x)
         last_step = None if self.momentum is None else x - state.x
@@ -114,7 +114,8 @@ class Descent(Phase):
             deviation = 1.0 if random is None else random.perturbation.second_moment**0.5
             found["c"] = settings["c"] / deviation
         if self.a is None and self.optimizer is None:
-            first = calibration.step_size(settings, directions=random and random.directions)
+            directions = None if random is None else random.directions
+            first = calibration.step_size(settings, directions=directions)
             damping = 1.0 if self.momentum is None else 1 - self.momentum
             found["a"] = first * damping / _at(1.0, self.A, self.alpha, 0)
         if found and self.scales is None:
@@ -133,10 +134,10 @@ class Descent(Phase):
         center, reach = self.space.fit_probes(state.x, c * extent * self._scales(state))
         return center, (reach * (1 / extent)).astype(center.dtype)
 
-    def _noise_size(self, k: jax.Array) -> Scalar:
-        if callable(self.injected_noise):
-            return self.injected_noise(k)
-        return self.injected_noise * jnp.maximum(1 - k / (_NOISY_SHARE * self.steps), 0)
+    def _noise_size(self, size: Gain, k: jax.Array) -> Scalar:
+        if callable(size):
+            return size(k)
+        return size * jnp.maximum(1 - k / (_NOISY_SHARE * self.steps), 0)
 
 
 def _at(gain: Gain, offset: Scalar, exponent: Scalar, k: Any) -> Scalar:

@@ -98,7 +98,7 @@ def ellipsoid(
     noise: float = 0.0,
     noise_model: str = "additive",
 ) -> Problem:
-    """``x'Hx / 2``, from ones. ``H`` is rotated, with eigenvalues log-spaced from 1 to ``condition``."""
+    """``x'Hx / 2``, from ones. ``H`` is rotated; its eigenvalues run from 1 to ``condition``."""
     check_number("condition", condition, lambda number: number >= 1, "at least 1")
     ones = _ones(dimension)
     # RandomState's stream is frozen, so the rotation is the same under every NumPy.

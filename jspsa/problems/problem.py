@@ -140,7 +140,7 @@ class Problem:
     def _check_size(self, x: Any) -> None:
         if np.shape(x)[-1:] != (self.dimension,):
             raise ValueError(
-                f"Problem {self.name!r} has {self.dimension} parameters, but got shape {np.shape(x)}."
+                f"{self.name} has {self.dimension} parameters, but got shape {np.shape(x)}."
             )
 
 

@@ -60,9 +60,14 @@ def estimate_gradient(
     ) -> tuple[PyTree, ProbeState]:
         objective = objective_of_update(params, value_fn, extra_args, crn)
         probed = measuring.Probed(params, mask)
-        reach = probed.reach(gain_at(probe_size, state.count), scales)
         gradient, values = measuring.estimate_gradient(
-            chosen, objective, probed, reach, step_key(state), crn
+            chosen,
+            objective,
+            probed,
+            gain_at(probe_size, state.count),
+            scales,
+            step_key(state),
+            crn,
         )
         return gradient, next_state(state, values)
 

@@ -42,7 +42,7 @@ def next_state(state: ProbeState, values: jax.Array) -> ProbeState:
 def last_value(state: PyTree) -> jax.Array:
     """The mean of the last update's measurements, from an optimizer's state. It costs nothing.
 
-    The measurements lie either side of the parameters, so on a convex loss this reads a little high.
+    The probes lie either side of the parameters, so on a convex loss this reads a little high.
     """
     nodes, _ = _nodes(state)
     value = next(node for node in nodes if isinstance(node, ProbeState)).value

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jspsa._jaxprs import bind
 from jspsa._keys import is_threefry, wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.cpu import threefry
@@ -141,10 +142,7 @@ class _Emitter:
         )
 
     def _generic(self, operation: Operation) -> list[Any]:
-        def apply(*arrays: Any) -> list[Any]:
-            result = _bind(operation, *arrays)
-            return list(result) if operation.primitive.multiple_results else [result]
-
+        apply = functools.partial(bind, operation)
         arrays = [self._array(value) for value in operation.inputs]
         if not operation.outputs[0].batched:
             return apply(*arrays)
@@ -213,10 +211,10 @@ class _Emitter:
             is_float = arrays[1].dtype in (jnp.float32, jnp.float64)
             if flag.shape == () and flag.batched and flag.dtype == bool and is_float:
                 return self._blend(self._get(flag), *arrays[1:]), cost + 3
-        return _bind(operation, *arrays), cost + COSTLY.get(operation.primitive.name, 1)
+        return bind(operation, *arrays)[0], cost + COSTLY.get(operation.primitive.name, 1)
 
     def _blend(self, flag: jax.Array, off: jax.Array, on: jax.Array) -> jax.Array:
-        """A choice for each lane, by bit mask. LLVM would choose between addresses, unvectorised."""
+        """A choice per lane, by bit mask. LLVM would choose between addresses, unvectorised."""
         unsigned = np.dtype(f"uint{8 * on.dtype.itemsize}")
         mask = self._store(jnp.where(flag, ~unsigned.type(0), unsigned.type(0)))
         off_bits, on_bits = (lax.bitcast_convert_type(array, unsigned) for array in (off, on))
@@ -234,7 +232,7 @@ class _Emitter:
 
         def apply(*arrays: Any) -> Any:
             if not output.batched:
-                return _bind(operation, *arrays)
+                return bind(operation, *arrays)[0]
             arrays = tuple(self._spread(v, a, v.shape) for v, a in zip(inputs, arrays, strict=True))
             rule = REARRANGERS[operation.primitive.name]
             return rule(operation.params, (*output.shape, self.width), *arrays)
@@ -248,18 +246,18 @@ class _Emitter:
         array, count = self._get(value), math.prod(value.shape[axis] for axis in axes)
         combine = REDUCERS[operation.primitive.name]
         if count == 0 or is_half(value.dtype):
-            return _bind(operation, array), 0
+            return bind(operation, array)[0], 0
         if count <= _LONGEST_UNROLLED:
             for axis in sorted(axes, reverse=True):
                 array = functools.reduce(combine, _slices(array, axis))
             return array, count * (self.cost.get(value, 0) + 1)
         if value in self.after_product:  # XLA fuses this into the matrix kernel.
-            return _bind(operation, array), 0
+            return bind(operation, array)[0], 0
         # Folding the longest axis first leaves XLA's slower reduction a fraction of the work.
         axis = max(axes, key=lambda axis: value.shape[axis])
         folds = max(n for n in range(1, _MOST_FOLDS + 1) if value.shape[axis] % n == 0)
         folded = self._store(functools.reduce(combine, jnp.split(array, folds, axis)))
-        return _bind(operation, folded), 0
+        return bind(operation, folded)[0], 0
 
     def _dot(self, operation: Operation) -> tuple[Any, float] | None:
         """A short contraction as multiplies and adds; a matrix kernel would need transposes."""
@@ -312,12 +310,6 @@ class _Emitter:
             return hashed, cost
         # A long chain fused into what follows would run out of vector registers.
         return self._store(threefry.to_bits(hashed, operation.params["bit_width"])), 0
-
-
-def _bind(operation: Operation, *arrays: Any) -> Any:
-    return operation.primitive.bind(
-        *arrays, **operation.primitive.get_bind_params(operation.params)
-    )
 
 
 def _slices(array: Any, axis: int) -> list[jax.Array]:
