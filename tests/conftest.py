@@ -1,3 +1,4 @@
+import contextlib
 from pathlib import Path
 
 import hypothesis
@@ -22,3 +23,30 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the recordings are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def compilations():
+    """A context that lists each program lowered for compilation inside it, on any thread."""
+
+    @contextlib.contextmanager
+    def watch():
+        names = []
+
+        def listen(event, duration, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                names.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+@pytest.fixture(scope="session")
+def stored_files():
+    """Files written by released versions, which every later one must open."""
+    return Path(__file__).parent / "files"

@@ -136,7 +136,9 @@ def _run_chunks(
     assert setup.objective is not None
     chunking = plan_chunks(setup, len(lanes), devices, memory_limit)
     chunks: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
-    for share in np.array_split(lanes, max(-(-len(lanes) // chunking.width), len(chunking.workers))):
+    for share in np.array_split(
+        lanes, max(-(-len(lanes) // chunking.width), len(chunking.workers))
+    ):
         chunks.put(share)
     for _ in chunking.workers:
         chunks.put(None)

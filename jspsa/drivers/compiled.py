@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 
 from jspsa._structs import PyTree
 from jspsa.drivers.arguments import Setup
+from jspsa.drivers.cpu import options
 from jspsa.drivers.cpu.lanes import map_last_axis
 from jspsa.drivers.progress import SLICE_SECONDS
 from jspsa.drivers.run import Run, Stretch
@@ -37,11 +39,10 @@ class Tuning:
     own_thread: bool = False
 
     def compiler_options(self) -> dict[str, Any] | None:
-        # Hints only: XLA ignores a name that it does not know. The first pass would drop the
-        # rewrite's barriers before fusion, where they matter.
-        passes = ["cse_barrier_expander"] * self.rewrite
-        passes += ["cpu-parallel-task-assigner"] * self.own_thread
-        return {"xla_disable_hlo_passes": ",".join(passes)} if passes else None
+        chosen = options.without_passes(barriers_matter=self.rewrite, own_thread=self.own_thread)
+        if self.rewrite and not self.lanes_last:
+            chosen |= options.quick_to_compile()
+        return chosen or None
 
 
 def may_rewrite(setup: Setup, platform: str) -> bool:
@@ -144,9 +145,13 @@ class CompiledDriver:
     def _advance(self, *stretch: Any) -> Carry:
         try:
             return loop_for(self._program, self._tuning)(self._arrays, *stretch)
-        except jax.errors.JaxRuntimeError as error:
-            if "opt-barrier" not in str(error):
+        except Exception as error:
+            if not self._tuning.rewrite:
                 raise
-        # XLA refuses barriers in a loop that it finds small. The plain loop is slower, but right.
-        self._tuning = Tuning()
-        return loop_for(self._program, self._tuning)(self._arrays, *stretch)
+            # The rewrite reads jaxprs, which a later JAX may lay out otherwise. An error of the
+            # user's own comes again from the plain loop.
+            self._tuning, reason = Tuning(), repr(error)[:200]
+        carry = self._advance(*stretch)
+        message = f"jspsa's CPU tuning failed, so this run is slower but no less right: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return carry

@@ -14,6 +14,7 @@ import numpy as np
 from jspsa._keys import wrap_words
 from jspsa._objective import NotScalarError, check_scalar
 from jspsa._structs import PyTree
+from jspsa.drivers.cpu.options import quick_to_compile
 from jspsa.drivers.progress import SLICE_SECONDS
 from jspsa.drivers.run import Stretch
 from jspsa.drivers.stepping import PATIENCE, Carry, Leg
@@ -77,7 +78,7 @@ def _compile(
         leg, carry, k, _ = read(message)
         return leg.point(k, carry, index)
 
-    return jax.jit(tell_and_ask), jax.jit(one_point)
+    return jax.jit(tell_and_ask, compiler_options=quick_to_compile() or None), jax.jit(one_point)
 
 
 class Exchange:

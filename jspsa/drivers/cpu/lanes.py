@@ -22,6 +22,7 @@ from jspsa.drivers.cpu.primitives import (
     REDUCERS,
     is_half,
     is_plain_bitcast,
+    scan_counts,
 )
 from jspsa.drivers.cpu.threefry import Words
 
@@ -168,9 +169,9 @@ class _Emitter:
 
     def _scan(self, operation: Operation) -> list[Any] | None:
         params, inputs = operation.params, operation.inputs
-        if operation.primitive.name != "scan" or "num_carry" not in params:
+        if operation.primitive.name != "scan":
             return None
-        first, count = params["num_consts"], params["num_carry"]
+        first, count = scan_counts(params)
         flags = [value.batched for value in inputs]
         while True:  # A shared carry, such as a counter, stays shared unless the body batches it.
             graph = Graph(params["jaxpr"], flags)

@@ -57,3 +57,11 @@ def is_half(dtype: Any) -> bool:
 def is_plain_bitcast(operation: Operation) -> bool:
     same_shape = operation.inputs and operation.inputs[0].shape == operation.outputs[0].shape
     return operation.primitive.name == "bitcast_convert_type" and bool(same_shape)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()  # Newer JAX.
+    return len(list(constants)), len(list(carried))
