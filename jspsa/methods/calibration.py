@@ -171,6 +171,7 @@ class _DirectionState:
     baseline: Baseline
     scales: jax.Array
     shape: jax.Array  # Each parameter's share of the curvature.
+    least_trace: jax.Array
     gradient: jax.Array
     reach: jax.Array
     widest: jax.Array
@@ -203,14 +204,15 @@ class DirectionSurvey(Phase):
         natural = settings["scales"] if surveyed else first_guess(x, self.space, pooled=True)[0]
         scales = natural if self.scales is None else jnp.asarray(self.scales, x.dtype)
         ratio = scales / natural
-        shape = ratio**2 * (settings["curvature"] / settings["curvature"].max() if surveyed else 1)
+        diagonal = ratio**2 * settings["curvature"] if surveyed else jnp.ones_like(x)
         reach = jax.lax.rsqrt(jnp.mean(ratio**2))
         zero = jnp.zeros((), x.dtype)
         return _DirectionState(
             x=x,
             baseline=Baseline.empty(x.dtype, settings["noise"] if surveyed else None),
             scales=scales,
-            shape=shape / shape.sum() if surveyed else jnp.full_like(x, 1 / x.size),
+            shape=diagonal / diagonal.sum(),
+            least_trace=0.3 * diagonal.sum() if surveyed else zero,
             gradient=settings["gradient"] * ratio if surveyed else jnp.zeros_like(x),
             reach=reach / math.sqrt(x.size) if surveyed else reach,
             widest=reach * (1 if surveyed else 4),
@@ -239,7 +241,9 @@ class DirectionSurvey(Phase):
         odd, even = (plus - minus) / (2 * unit), (plus + minus) / (2 * unit)
         moments = masked_mean(jnp.stack([odd**2, even, even**2]), finite, 0.0)
         # Pool with the batches before, as far as they were measured at about this reach.
-        near = jnp.abs(jnp.log(state.reach / state.measured_at)) < 0.1
+        fitted = self.space.fit_probes(state.x, state.reach * state.scales)[1] / state.scales
+        fitted = jnp.sqrt(jnp.sum(state.shape * fitted**2)) + 1e-3 * state.reach
+        near = jnp.abs(jnp.log(fitted / state.measured_at)) < 0.1
         weight = jnp.where(near | ~finite.any(), state.weight, 0)
         share = weight / jnp.maximum(weight + finite.sum(), 1)
         earlier = state.moments * (state.unit / unit) ** jnp.array([2, 1, 2])
@@ -247,7 +251,7 @@ class DirectionSurvey(Phase):
         state = dataclasses.replace(
             state,
             baseline=baseline,
-            measured_at=jnp.where(finite.any(), state.reach, state.measured_at),
+            measured_at=jnp.where(finite.any(), fitted, state.measured_at),
             weight=weight + finite.sum(),
             moments=moments,
             unit=unit,
@@ -255,29 +259,31 @@ class DirectionSurvey(Phase):
         slope, rise, _ = self._summary(state)
         clear = jnp.sqrt(_PROBE_CONTRAST * noise / rise)
         factor = jnp.maximum(stride(slope / rise), jnp.minimum(clear, state.widest / state.reach))
-        factor = jnp.where(jnp.abs(jnp.log(factor)) < 0.3, 1, jnp.minimum(factor, 4))
+        # The later batches share one reach, since a few directions can miss the steep ones.
+        settled = (jnp.abs(jnp.log(factor)) < 0.3) | (2 * k + 2 > self.steps)
+        factor = jnp.where(settled, 1, jnp.minimum(factor, 4))
         factor = jnp.where(2 * finite.sum() > self.pairs, factor, 0.25)
         return dataclasses.replace(state, reach=state.reach * factor)
 
     def _summary(self, state: _DirectionState) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The typical odd part, the response, and the even part's spread beyond the noise."""
+        """The typical odd part, the response, and the even part's spread."""
         noise = state.baseline.noise
         odd_square, even, even_square = state.moments
         variance = (noise / jnp.maximum(state.unit, noise)) ** 2 / 2
         slope = state.unit * jnp.sqrt(jnp.maximum(odd_square - variance, odd_square / 10))
-        spread = state.unit * jnp.sqrt(jnp.maximum(even_square - even**2 - variance, 0))
+        spread = state.unit * jnp.sqrt(jnp.maximum(even_square - even**2, 0))
         return slope, response(slope, state.unit * jnp.sqrt(even_square), noise / 2), spread
 
     def report(self, state: _DirectionState) -> Settings:
         noise, reach = state.baseline.noise, state.measured_at
         slope, rise, spread = self._summary(state)
-        # Without noise a small probe is best, as long as rounding leaves its rise visible.
+        # Without noise the probe is small, but still rises above rounding and smooths over kinks.
         wanted = jnp.maximum(_PROBE_CONTRAST * noise, 300 * rounding(state.baseline.value))
-        c = reach * jnp.clip(jnp.sqrt(wanted / rise), 0.02, 2)
+        c = reach * jnp.clip(jnp.sqrt(wanted / rise), 0.2, 2)
         c = jnp.where(state.weight > 0, c, state.reach)
-        curvature = 2 * rise / reach**2 * state.shape
+        curvature = jnp.maximum(2 * rise / reach**2, state.least_trace) * state.shape
         # The even part varies with direction as the Hessian's off-diagonal norm.
-        coupling = jnp.where(state.weight > 3, math.sqrt(2) * spread, rise) / reach**2
+        coupling = jnp.where(state.weight > 5, 2 * spread / reach**2, curvature.sum())
         even_slope = slope / reach / math.sqrt(state.x.size)
         return {
             "noise": noise,
@@ -313,9 +319,9 @@ def survey_axes(task: Task, share: float) -> AxisSurvey | None:
 def survey_directions(
     task: Task, *, c: Scalar | None = None, scales: jax.Array | None = None
 ) -> DirectionSurvey:
-    """A survey in random directions: from 4 to 48 measurements, about 5% of the budget."""
-    allowed = 48 if task.budget is None else task.budget // 16
-    pairs = 1 if allowed < 18 else 2
+    """A survey in random directions: from 4 to 64 measurements, about 6% of the budget."""
+    allowed = 64 if task.budget is None else task.budget // 16
+    pairs = 1 if allowed < 18 else 3
     steps = min(max(allowed // (2 * pairs + 2), 1 if allowed < 2 else 2), 8)
     return DirectionSurvey(steps, task.space, c, scales, pairs=pairs, crn=task.crn)
 

@@ -5,12 +5,15 @@ from jspsa.methods.adaptive._search import Search
 from jspsa.methods.adaptive._sweep import EXTRA_POINTS
 from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.calibration import survey_axes, survey_directions
+from jspsa.methods.first_order import spsa
 
 # A full matrix costs O(p^3) time a sweep, and repays only over a number of sweeps.
 _MOST_FULL = 256
-_FEWEST_SWEEPS = 8
-# Under `steps=`, where nothing says how many measurements a step may take.
-_MOST_DIRECTIONS = 32
+_FEWEST_SWEEPS = 6
+# A budget too small for this many iterations goes further in SPSA's steps of two measurements.
+_FEWEST_STEPS = 4
+# Few distinct counts of directions, so that another budget seldom compiles anew.
+_DIRECTIONS = (32, 8, 4, 2)
 
 
 @struct
@@ -21,20 +24,34 @@ class Auto(Method):
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
         survey = survey_axes(task, 0.15) or survey_directions(task)
-        size = task.size
-        if task.budget is None:
-            full, directions = size <= _MOST_DIRECTIONS, _MOST_DIRECTIONS
-        else:
+        directions = min(task.size, _DIRECTIONS[0])
+        if task.budget is not None:
             left = task.budget - survey.steps * survey.num_points
-            full = size <= _MOST_FULL and left >= _FEWEST_SWEEPS * (2 * size + EXTRA_POINTS)
-            # Few distinct sizes, so that another budget seldom compiles anew.
-            directions = next((count for count in (32, 8, 4) if left >= 50 * count), 2)
-        full = full or size <= directions
-        directions = size if full else directions
+            directions = _directions(task.size, left)
+            if left < _FEWEST_STEPS * (2 * directions + EXTRA_POINTS):
+                return spsa().plan(task)
         steps = task.steps_left(2 * directions + EXTRA_POINTS, (survey,))
-        return survey, Search(steps, task.space, size, directions, full, task.crn)
+        return survey, Search(steps, task.space, directions, task.crn)
+
+
+def _directions(size: int, budget: int) -> int:
+    if size <= _MOST_FULL and budget >= _FEWEST_SWEEPS * (2 * size + EXTRA_POINTS):
+        return size
+    return min(size, next((count for count in _DIRECTIONS if budget >= 50 * count), 2))
 
 
 def auto() -> Method:
-    """The default method: it measures what it needs to know, and has nothing to tune."""
+    """The default method. It measures what it needs to know, and has nothing to tune.
+
+    It finds the noise and each parameter's unit, and then takes Newton steps from pairs of probes
+    in orthogonal directions, adapting the probes' shape and width and the gain as it goes. The
+    curvature is a full matrix where the budget repays it (up to 256 parameters), and else a
+    diagonal. The answer is an average of the last iterates, or without noise the best point.
+
+    Under noise it probes as widely as the loss stays symmetric, which can be tens of times a
+    parameter's scale. Give ``bounds`` where the objective must not be measured so far out.
+
+    ``result.settings`` holds ``scales`` and ``curvature`` as found at the start, and the last
+    ``noise``, ``probe_size``, ``c`` and ``gain``.
+    """
     return Auto()

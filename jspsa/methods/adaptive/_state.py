@@ -1,18 +1,26 @@
 """What the default method carries from one iteration to the next, and where it begins."""
 
+import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import struct
+from jspsa._structs import PyTree, struct
 from jspsa.constraints import Space
-from jspsa.methods.adaptive._control import FIRST_CONTRAST, Bias
+from jspsa.methods.adaptive._bias import Bias
 from jspsa.methods.adaptive._domain import Domain
-from jspsa.methods.adaptive._metric import Metric, square
+from jspsa.methods.adaptive._metric import Metric, frame, square
 from jspsa.methods.base import Settings
 
 _FIRST_TRUST = 2.0
+FIRST_CONTRAST = 20.0
+SMALLEST_TRUST = 0.2
+
+
+def choose(condition: jax.Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 @struct
@@ -21,7 +29,8 @@ class State:
 
     domain: Domain
     metric: Metric
-    seed: jax.Array  # Of the current cycle of partial frames.
+    bits: jax.Array  # The random bits of the current cycle of frames.
+    frame: jax.Array  # The next sweep's whitened directions.
 
     start: jax.Array
     position: jax.Array  # The centre of the next sweep.
@@ -54,6 +63,13 @@ class State:
     best: jax.Array
     best_value: jax.Array
 
+    def replace(self, **changes: Any) -> "State":
+        return dataclasses.replace(self, **changes)
+
+    def whiten_move(self, origin: jax.Array) -> jax.Array:
+        """The way from ``origin`` to the centre, in probe radii."""
+        return self.metric.whiten((self.position - origin) / self.domain.scales)
+
     @property
     def kinked(self) -> jax.Array:
         """From 0 for a smooth loss to 1 for one with kinks."""
@@ -65,12 +81,14 @@ class State:
         return self.levels[0] / self.noise > 10 * self.contrast
 
     def is_finite(self) -> jax.Array:
-        vectors = self.position, self.path, self.bias.gap, self.last_gradient, self.metric.lengths
+        vectors = self.position, self.path, self.bias.gap, self.last_gradient, self.frame[0]
         numbers = self.gain, self.power, self.trust, self.contrast, self.bias.variance
         return jnp.isfinite(jnp.concatenate([*vectors, self.levels, jnp.stack(numbers)])).all()
 
 
-def first_state(x: jax.Array, settings: Settings, space: Space, *, full: bool, crn: bool) -> State:
+def first_state(
+    x: jax.Array, settings: Settings, space: Space, directions: int, *, crn: bool
+) -> State:
     """Begin from what either survey reported."""
     scales, curvature, noise = settings["scales"], settings["curvature"], settings["noise"]
     zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
@@ -85,10 +103,13 @@ def first_state(x: jax.Array, settings: Settings, space: Space, *, full: bool, c
     level = curvature.mean() / 2
     domain = Domain(scales, level, None if space.integer is None else zeros + jnp.nan)
     lengths = jnp.clip(zeros + radius, *domain.limits(space, x.size))
+    # No key comes before the first sweep, so a fixed hash stands in for its random bits.
+    bits = (jnp.arange(1, x.size + 1, dtype=jnp.uint32) ** 3 * jnp.uint32(0x9E3779B9)) >> 17
     return State(
         domain=domain,
-        metric=Metric(lengths, jnp.eye(x.size, dtype=x.dtype) if full else None),
-        seed=jnp.zeros((), jnp.uint32),
+        metric=Metric.diagonal(lengths, full=directions == x.size),
+        bits=bits,
+        frame=frame(bits, zero, directions, zeros),
         start=x,
         position=position,
         average=x,

@@ -21,6 +21,28 @@ def layout(
 
 
 @struct
+class Reading:
+    """What the search concludes from a sweep. Vectors are whitened, so a gradient is a Newton step.
+
+    Attributes:
+        k: The sweep's number, as a float.
+        radius: 1 for an outer sweep, less for an inner one.
+        level: Half the curvature at this radius, averaged over sweeps as far as noise demands.
+        variance: What noise alone adds to the square of ``gradient``, for each direction.
+        step: From the last accepted centre to this one.
+        accepted: Whether the loss here is no higher, beyond doubt, than there.
+    """
+
+    k: jax.Array
+    radius: jax.Array
+    level: jax.Array
+    gradient: jax.Array
+    variance: jax.Array
+    step: jax.Array
+    accepted: jax.Array
+
+
+@struct
 class Sweep:
     """A sweep's measurements. Odd and even parts are scaled as a quadratic's, to radius one.
 

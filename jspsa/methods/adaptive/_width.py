@@ -1,0 +1,123 @@
+"""How wide to probe: as narrow as the steps allow, and under noise as wide as the loss allows."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jspsa.constraints import Space, smallest_reach
+from jspsa.methods.adaptive._bias import INNER_RADIUS, Bias
+from jspsa.methods.adaptive._metric import square
+from jspsa.methods.adaptive._state import FIRST_CONTRAST, SMALLEST_TRUST, State, choose
+from jspsa.methods.adaptive._sweep import Reading
+
+# The distance to the minimum, in probe radii, while noise does not call for wider probes.
+_SMOOTH_DISTANCE = 4.0
+_KINKED_DISTANCE = 0.4
+# Among kinks, the probes narrow unless the gradients agree with the path by this much.
+_HEADWAY = 0.07
+# No probe moves a parameter by much more than this many times its scale, or the way travelled.
+_WIDEST = 30.0
+# Inner probes that find this many times the outer ones' curvature show a plateau or a period.
+_PLATEAU = 2.0
+# Wider probes must lower the log variance by this much for the probes to go on widening.
+_WORTH_WIDENING = 0.25
+_CONTRAST_RATE = 0.5
+_BIAS_RATE = 0.2
+
+
+def widest(state: State) -> jax.Array:
+    """The longest that a probe should be, in calibrated units."""
+    travelled = jnp.sqrt(square((state.base - state.start) / state.domain.scales))
+    return _WIDEST * jnp.maximum(state.base.size**0.5, travelled)
+
+
+def compare_radii(state: State, reading: Reading, *, crn: bool) -> tuple[State, Reading]:
+    """Set this sweep against the last, to adapt the contrast and take out the gradient's bias."""
+    directions, size = state.frame.shape
+    metric, gain, share = state.metric, state.gain, directions / size
+    k, radius, gradient = reading.k, reading.radius, reading.gradient
+    sign = jnp.where(radius < 1, -1, 1)
+    noise_power = directions * reading.variance
+
+    before = metric.whiten_gradient(state.last_gradient) / (2 * reading.level)
+    # The bias grows as the squared radius, for which the level stands.
+    growth = state.levels.mean() / state.bias_level
+    gap, variance = metric.whiten(state.bias.gap) * growth, state.bias.variance * growth
+    bias = Bias(gap, variance, state.bias.scatter).update(
+        k,
+        sample=sign * ((gradient - before) / share - state.whiten_move(state.last_position)),
+        least=noise_power * radius**2 * (1 + INNER_RADIUS**-2) / share**2,
+        moved=square(reading.step),
+        rate=jnp.maximum(gain, 0.2),
+    )
+
+    # The added variance steadies the ratio where there are few directions.
+    power = square(gradient) + 3 * reading.variance
+    advantage = jnp.clip(sign * jnp.log(state.last_power / power), -2.5, 2.5)
+    change = _CONTRAST_RATE * (advantage - _WORTH_WIDENING)
+    excess = bias.excess(k)
+    allowed = -_BIAS_RATE * jnp.clip(jnp.log(excess), -2, 3)
+    change = jnp.where(excess > 0, jnp.minimum(change, allowed), change)
+    # The comparison says little while the gradient is mostly signal.
+    change *= 1 - gain * jnp.where(power > 2 * noise_power, 1 - 2 * noise_power / power, 0)
+    contrast = state.contrast * jnp.exp(jnp.where(state.descending, 0, change))
+
+    compared = state.replace(
+        bias=dataclasses.replace(bias, gap=metric.color(bias.gap)),
+        advantage=0.9 * state.advantage + 0.1 * advantage,
+        # Common random numbers keep the curvature clear, however narrow the probes.
+        contrast=jnp.clip(contrast, 0.05 if crn else 1, 1e6),
+    )
+    state = choose(k > 0, compared, state).replace(
+        bias_level=state.levels.mean(),
+        last_power=power,
+        last_gradient=metric.color_gradient(gradient) * (2 * reading.level),
+        last_position=state.position,
+    )
+    gradient -= jnp.where(k > 0, bias.at(radius) * share * (1 - gain), 0)
+    return state, dataclasses.replace(reading, gradient=gradient)
+
+
+def follow_steps(state: State, distance: jax.Array, agreement: jax.Array) -> jax.Array:
+    """The factor by which the probes should widen, were there no noise."""
+    directions, size = state.frame.shape
+    slowest = 0.5 ** jnp.sqrt(state.gain)
+    smooth = jnp.clip(distance / _SMOOTH_DISTANCE, slowest, 2)
+    kinked = jnp.clip(distance / _KINKED_DISTANCE, slowest, 2)
+    if directions == size:
+        # Among kinks a step's length says little, so narrow only when the path stalls.
+        kinked = jnp.where(state.descending, jnp.exp((agreement - _HEADWAY) / 2), kinked)
+    return smooth * (kinked / smooth) ** state.kinked
+
+
+def resize(state: State, space: Space, follow: jax.Array, lost: jax.Array) -> State:
+    """Scale the probes by ``follow``, or by more where they would sink into the noise."""
+    outer, inner = state.levels / state.noise
+    clear = jnp.clip(state.contrast / outer, 0.25, 4) ** 0.25
+    extents = state.metric.extents()
+    room = widest(state) / extents.max()
+    factor = jnp.minimum(jnp.maximum(follow, clear), jnp.maximum(2 * room, 1))
+    reachable = jnp.where(clear > room, jnp.maximum(FIRST_CONTRAST, outer * room**2), jnp.inf)
+    contrast = jnp.minimum(state.contrast, reachable)
+
+    too_wide = (inner > _PLATEAU * outer) & (inner > 4) | (lost > 0.2)
+    factor = jnp.where(too_wide, jnp.minimum(factor, 0.8), factor)
+    contrast = jnp.where(too_wide, jnp.clip(0.7 * outer, 1, contrast), contrast)
+
+    # Probes must stay apart as floats, and within what the domain allows.
+    least = 2 * smallest_reach(state.position, space.resolution) / state.domain.scales
+    least += float(jnp.finfo(least.dtype).tiny) ** (1 / 3)
+    low, high = state.domain.limits(space, extents.size)
+    factor = jnp.maximum(factor, jnp.minimum(jnp.min(jnp.maximum(least, low) / extents), 2))
+    factor = jnp.minimum(factor, jnp.maximum(jnp.max(high / extents), 1))
+    wanted = jnp.maximum(jnp.minimum(factor * extents, high), jnp.maximum(least, low))
+    return state.replace(
+        metric=state.metric.scaled(wanted / extents),
+        levels=state.levels * factor**2,
+        contrast=contrast,
+        trust=jnp.clip(state.trust / factor, SMALLEST_TRUST, 1e6),
+        power=state.power / factor**2,
+        last_power=state.last_power / factor**2,
+        bias=dataclasses.replace(state.bias, scatter=state.bias.scatter / factor**2),
+    )
