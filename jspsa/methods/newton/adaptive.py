@@ -118,9 +118,9 @@ class AdaptiveNewton(NewtonPhase):
         if model.walls is None:
             step = self.sized(k, step)
         else:
-            step = self.sized(k, step + use * model.walls.drift)
+            step = self.sized(k, model.walls.boost * step + use * model.walls.drift)
             step = walls.stop_at_wall(self.space, model.walls, x, step)
-        new = Totals(use, jnp.abs(slope), jnp.abs(measured - expected), trusted * u)
+        new = Totals(use, share**2, jnp.abs(slope), jnp.abs(measured - expected), trusted * u)
         return step, model._replace(hessian=hessian, memory=memory), state.totals.plus(new)
 
     def report(self, state: AdaptiveState) -> Settings:

@@ -30,9 +30,8 @@ class Model(NamedTuple):
     noise: jax.Array
     scales: jax.Array
     start: jax.Array
-    #: Where this block began, and how far the one before it moved.
-    anchor: jax.Array
-    move: jax.Array
+    #: Along the mean gradient of the block before, over ``x``.
+    heading: jax.Array
     walls: Walls | None
 
     def plain_hessian(self) -> jax.Array:
@@ -44,6 +43,8 @@ class Totals(NamedTuple):
     """Sums over a block's iterations, in the model's units."""
 
     iterations: jax.Array
+    #: That of the probes' squared shares of their full length.
+    coverage: jax.Array
     #: Those of absolute values.
     slope: jax.Array
     residual: jax.Array
@@ -52,7 +53,7 @@ class Totals(NamedTuple):
     @classmethod
     def empty(cls, x: jax.Array) -> "Totals":
         zero = jnp.zeros((), x.dtype)
-        return cls(zero, zero, zero, jnp.zeros_like(x))
+        return cls(zero, zero, zero, zero, jnp.zeros_like(x))
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*map(jnp.add, self, other))

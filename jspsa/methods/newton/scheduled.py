@@ -14,8 +14,9 @@ from jspsa.methods.newton import linalg, walls
 from jspsa.methods.newton.phase import NewtonPhase
 from jspsa.methods.newton.recursions import Observation, Recursion
 
-# A parameter within this share of a probe size from a bound is held.
-_NEAR = 0.2
+# A parameter is held within this many of its recent steps from a bound, since noise bounces it off.
+_NEAR = 10.0
+_STEPS_REMEMBERED = 10
 
 
 class ScheduledState(NamedTuple):
@@ -30,6 +31,8 @@ class ScheduledState(NamedTuple):
     #: Zero until the first refresh, which holds the steps back.
     inverse: jax.Array
     definite: jax.Array | None
+    #: The running mean size of each parameter's steps.
+    stride: jax.Array
 
     def plain_hessian(self) -> jax.Array:
         return self.hessian / jnp.outer(self.scales, self.scales)
@@ -57,7 +60,7 @@ class ScheduledNewton(NewtonPhase):
             definite = spectrum.matrix(spectrum.values)
         memory, inverse = self.recursion.start(x.dtype), jnp.zeros_like(hessian)
         return ScheduledState(
-            x, scales, jnp.asarray(c, x.dtype), hessian, memory, inverse, definite
+            x, scales, jnp.asarray(c, x.dtype), hessian, memory, inverse, definite, 0 * x
         )
 
     def _layout(self, k: jax.Array, state: ScheduledState) -> tuple[jax.Array, ...]:
@@ -96,9 +99,10 @@ class ScheduledNewton(NewtonPhase):
             inverse, definite = jax.lax.cond(due, refresh, lambda: (state.inverse, state.definite))
         gradient = per_reach(estimator.gradient(directions, values), c * share)
         x = self.moved(x, self.sized(k, -state.scales * product(inverse, gradient)))
+        stride = state.stride + (jnp.abs(x - state.x) - state.stride) / _STEPS_REMEMBERED
         # Between refreshes nothing else would tell the driver that the estimate has overflowed.
         x = jnp.where(jnp.isfinite(hessian).all(), x, jnp.nan)
-        return state._replace(x=x, inverse=inverse, definite=definite)
+        return state._replace(x=x, inverse=inverse, definite=definite, stride=stride)
 
     def _refreshed(self, k: jax.Array, state: ScheduledState) -> tuple[jax.Array, jax.Array | None]:
         uncertainty = self.recursion.uncertainty(state.memory, self.estimator, state.x.size)
@@ -111,7 +115,7 @@ class ScheduledNewton(NewtonPhase):
             return spectrum.matrix(1 / spectrum.values), kept
         stiffness = self.stiffness(definite, k / 2)
         if bounded:
-            held = walls.room(self.space, state.x) <= _NEAR * state.c * self.c(k) * state.scales
+            held = walls.room(self.space, state.x) <= _NEAR * state.stride
             stiffness = walls.decoupled(stiffness, held)
         return linalg.definite_inverse(stiffness), kept
 

@@ -20,12 +20,14 @@ _CONTRAST = 1.9
 # Far from the minimum, a probe's rise from curvature is this share of that from slope.
 _RISE_PER_SLOPE = 0.15
 # The clock's pace while the iterates wander: the step size then falls as 1 / (pace k).
-_PACE = 0.6
-# The cosine between successive blocks' moves at which the clock stands still.
+_PACE = 0.5
+# The cosine between successive blocks' gradients at which the clock stands still.
 _PROGRESS = 0.25
 # The probes change shape this many times as fast as the estimate renews, up to a share a block.
 _AGILITY = 3.0
 _FASTEST_CHANGE = 0.75
+# The same for the gradient at a wall, against the running averages.
+_FORCE_AGILITY = 1.5
 # Uncertainty above the level would shrink the probes for ever, and so add to itself.
 _MOST_UNCERTAINTY = 0.5
 
@@ -38,7 +40,7 @@ def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: S
     c = jnp.maximum(settings["c"], wanted)
     hessian = phase.first_hessian(settings, scales) / typical
     zero, vector, matrix = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros_like(hessian)
-    bounded = phase.space.lower is not None
+    box = walls.Walls(vector > 0, scales, vector, vector, vector, matrix, zero + 1)
     return Model(
         basis=jnp.diag(c * scales),
         level=typical * c**2,
@@ -50,9 +52,8 @@ def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: S
         noise=settings["noise"],
         scales=scales,
         start=x,
-        anchor=x,
-        move=vector,
-        walls=walls.Walls(vector > 0, scales, vector, vector, vector, matrix) if bounded else None,
+        heading=vector,
+        walls=None if phase.space.lower is None else box,
     )
 
 
@@ -67,7 +68,8 @@ def reshape(
 ) -> tuple[jax.Array, Model]:
     """A step off any saddle, and the next block's model. ``values`` were all measured at ``x``."""
     dual = linalg.triangular_inverse(old.basis)
-    clock = _next_clock(old.clock, product(dual, x - old.anchor), product(dual, old.move), totals)
+    clock = _next_clock(old.clock, product(old.heading, old.basis), totals)
+    heading = product(totals.mean(totals.gradient), dual)
     # While the iterates travel the Hessian changes, and old measurements must not pile up.
     memory = old.memory._replace(settled=jnp.minimum(old.memory.settled, clock / _PACE))
     weight = recursion.weight_at(memory, x.size)
@@ -77,14 +79,17 @@ def reshape(
 
     # How far each parameter can move alone within the probes' ellipsoid.
     widths = 1 / linalg.lengths(dual.T)
-    blur = jnp.max(8 * smallest_reach(x, phase.space.resolution) / widths)
+    # Probes keep a quarter of the digits above the rounding of both x and the loss.
+    margin = jnp.maximum(phase.space.resolution**-0.25, 8)
+    blur = jnp.max(margin * smallest_reach(x, phase.space.resolution) / widths)
+    rounded = rounding(values[0]) * float(jnp.finfo(x.dtype).eps) ** -0.25
     # The power is that of the usual decay of c^2, for a weight that falls as 1 / k.
-    error = jnp.fmax(noise * weight**0.2, 30 * rounding(values[0]))
+    error = jnp.fmax(noise * weight**0.2, rounded)
     growth = _growth(phase.estimator, old, totals, error)
     growth = jnp.clip(jnp.maximum(growth, blur**2), 1 / 8, 4)
     stretch = jnp.sqrt(growth)
     model = old._replace(basis=old.basis * stretch, level=old.level * growth, noise=noise)
-    model = model._replace(memory=memory, clock=clock, anchor=x, move=x - old.anchor)
+    model = model._replace(memory=memory, clock=clock, heading=heading)
 
     uncertainty = recursion.uncertainty(memory, phase.estimator, x.size)
     spectrum = phase.positive_definite(old.hessian, k, jnp.minimum(uncertainty, _MOST_UNCERTAINTY))
@@ -96,11 +101,15 @@ def reshape(
     limit = jnp.minimum(limit, widths * stretch * (0.3 / math.sqrt(jnp.finfo(x.dtype).eps)))
     if old.walls is not None:
         unit = dual * widths
-        natural = widths * stretch / jnp.sqrt(jnp.sum(unit * product(definite, unit), axis=0))
+        # Only a curvature that is beyond doubt may narrow a probe, or doubt would feed on itself.
+        curvature = jnp.abs(jnp.sum(unit * product(old.hessian, unit), axis=0)) - uncertainty / 2
+        natural = widths * stretch / jnp.sqrt(jnp.maximum(curvature, 1e-3))
         box, within = walls.survey(phase.space, old.walls, x, jnp.fmin(natural, limit))
-        gradient = old.level * product(totals.mean(totals.gradient), dual)
-        force = jnp.where(box.held & walls.movable(phase.space), box.force + news * gradient, 0)
-        model, limit = model._replace(walls=box._replace(force=force)), jnp.minimum(limit, within)
+        boost = (totals.iterations + 1) / (jnp.maximum(totals.coverage, totals.iterations / 4) + 1)
+        force = box.force + _FORCE_AGILITY * news * boost * old.level * heading
+        force = jnp.where(box.held & walls.movable(phase.space), force, 0)
+        box = box._replace(force=force, boost=boost)
+        model, limit = model._replace(walls=box), jnp.minimum(limit, within)
 
     rate = _AGILITY * weight * totals.iterations / free_entries(x.size)
     rate = jnp.where(k == 0, 0.999, jnp.minimum(rate, _FASTEST_CHANGE))
@@ -136,15 +145,15 @@ def _turned(
     return model._replace(gain=gain, walls=box._replace(coupling=product(hessian, dual)))
 
 
-def _next_clock(clock: jax.Array, move: jax.Array, before: jax.Array, totals: Totals) -> jax.Array:
-    """The step shrinks while successive moves disagree, and recovers while they agree.
+def _next_clock(clock: jax.Array, before: jax.Array, totals: Totals) -> jax.Array:
+    """The step shrinks while successive blocks' gradients disagree, and recovers while they agree.
 
     After Kesten, "Accelerated stochastic approximation".
     """
-    lengths = jnp.linalg.norm(move) * jnp.linalg.norm(before)
+    lengths = jnp.linalg.norm(totals.gradient) * jnp.linalg.norm(before)
     # A block shorter than the dimension sees too little of the gradient to agree as well.
-    progress = _PROGRESS * jnp.clip(totals.iterations / (1.5 * move.size), 0.2, 1)
-    agreement = jnp.where(lengths > 0, product(move, before) / lengths / progress, 1)
+    progress = _PROGRESS * jnp.clip(totals.iterations / (1.5 * before.size), 0.2, 1)
+    agreement = jnp.where(lengths > 0, product(totals.gradient, before) / lengths / progress, 1)
     return jnp.maximum(clock + _PACE * totals.iterations * (1 - jnp.clip(agreement, -3, 3)), 0)
 
 

@@ -15,7 +15,7 @@ from jspsa.constraints import Space, smallest_reach
 # At a wall a probe shrinks to this share of its size before its centre moves inwards.
 _WALL_SHARE = 0.2
 # The room that a probe's standard deviation leaves for its tails.
-_HEADROOM = 1.5
+_HEADROOM = 1.2
 
 
 class Walls(NamedTuple):
@@ -33,6 +33,8 @@ class Walls(NamedTuple):
     drift: jax.Array
     #: Turns a shift of the centre into the change of the gradient.
     coupling: jax.Array
+    #: Makes up for the share of the gradient that shortened probes miss.
+    boost: jax.Array
 
 
 def box(space: Space) -> tuple[jax.Array, jax.Array]:
