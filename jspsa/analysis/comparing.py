@@ -42,6 +42,7 @@ def compare(
 
     Replication ``i`` has the same start and meets the same noise under every method, so their
     differences are paired. A replication that fails is scored at its last finite iterate.
+    After an exception or Ctrl-C, the exception's ``comparison`` holds the studies that finished.
 
     Args:
         fun: An objective or a :class:`jspsa.problems.Problem`; or several, in a list or in a dict
@@ -90,7 +91,16 @@ def compare(
         for label, own in _read_problems(fun).items()
         for run in _plan(label, _merged(shared, own), float(confidence))
     ]
-    return Comparison(tuple(run() for run in runs))
+    entries: list[Entry] = []
+    try:
+        for run in runs:
+            entries.append(run())
+    except (Exception, KeyboardInterrupt) as error:
+        if entries:
+            vars(error)["comparison"] = Comparison(tuple(entries))
+            error.add_note("jspsa: this exception's `comparison` holds the studies that finished.")
+        raise
+    return Comparison(tuple(entries))
 
 
 def _merged(shared: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:

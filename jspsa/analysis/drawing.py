@@ -12,6 +12,7 @@ from jspsa.analysis.escaping import for_matplotlib
 _LINE_STYLES = ("-", "--", ":", "-.")
 # Below this ratio of largest to smallest, a log axis has no ticks to read.
 _LOG_RANGE = 10
+_LONGEST_INNER_LEGEND = 6
 
 
 def axes(ax: Any) -> Any:
@@ -44,10 +45,16 @@ def suits_log_scale(values: Any) -> bool:
     return bool(wide and not (values < 0).any())
 
 
+def has_outer_legend(comparison: Comparison) -> bool:
+    """Whether the legend is so long that it would hide the curves."""
+    return len(comparison.methods) > _LONGEST_INNER_LEGEND
+
+
 def finish(ax: Any, comparison: Comparison, problem: str | None, legend: bool = True) -> Any:
     if problem is not None and len(comparison.problems) > 1:
         ax.set_title(for_matplotlib(problem))
-    if legend:
-        many = len(comparison.methods) > 6
-        ax.legend(frameon=many, edgecolor="none", fontsize="x-small" if many else None)
+    if legend and has_outer_legend(comparison):
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    elif legend:
+        ax.legend(frameon=False)
     return ax

@@ -108,7 +108,8 @@ def _draw_contours(ax: Any, grid: np.ndarray, losses: np.ndarray) -> None:
         # Levels by area, crowded near the bottom, suit a bowl and a narrow valley alike.
         levels = np.unique(np.quantile(finite, np.linspace(0.05, 0.98, _CONTOURS) ** 2))
         surface = np.ma.masked_invalid(losses)
-        ax.contour(grid[..., 0], grid[..., 1], surface, levels, colors="0.78", linewidths=0.7)
+        faint = {"colors": "0.78", "linewidths": 0.7, "linestyles": "solid"}
+        ax.contour(grid[..., 0], grid[..., 1], surface, levels, **faint)
 
 
 def plot_sweep(

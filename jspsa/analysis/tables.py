@@ -61,6 +61,11 @@ class Table:
     group: str | None = None
     headings: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        for name in ("notes", "hidden"):
+            if isinstance(getattr(self, name), str):
+                raise TypeError(f"`{name}` must be a list of strings, not one string.")
+
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for row in self.rows for name in row))

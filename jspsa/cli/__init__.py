@@ -1,9 +1,10 @@
 """The ``jspsa`` command: arguments and printing only."""
 
 import argparse
+import contextlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from jspsa._version import __version__
 from jspsa.cli import bench, compare, ecg, study
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = make_parser().parse_args(argv)
     try:
-        arguments.run(arguments)
+        with _showing_finished_rows():
+            arguments.run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("jspsa: interrupted", file=sys.stderr)
@@ -40,7 +42,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, BrokenPipeError):  # As after `| head`. Python flushes again on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return _PIPE_CLOSED
-        words = " ".join([str(error), *getattr(error, "__notes__", ())]).split()
+        # Notes that start like this point to the exception's attributes, which a shell cannot use.
+        notes = [note for note in getattr(error, "__notes__", ()) if not note.startswith("jspsa:")]
+        words = " ".join([str(error), *notes]).split()
         print("jspsa: error:", *words, file=sys.stderr)
         return _BAD_INPUT
     return 0
+
+
+@contextlib.contextmanager
+def _showing_finished_rows() -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        if hasattr(error, "comparison"):
+            print(f"Stopped early. These rows had finished:\n{error.comparison.table()}")
+        raise

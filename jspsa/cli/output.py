@@ -11,6 +11,7 @@ from typing import Any
 from jspsa._checks import check_choice
 from jspsa._extras import require
 from jspsa.analysis import Comparison, Table
+from jspsa.analysis.drawing import has_outer_legend
 from jspsa.analysis.tables import write_text
 from jspsa.drivers.archive import check_writable
 
@@ -24,6 +25,7 @@ _PAIRED_COLUMNS = {
     "wins": "wins",
 }
 _PANEL_INCHES = (5.6, 4.2)
+_LEGEND_INCHES = 2.5
 _PANELS_IN_A_ROW = 3
 
 
@@ -119,6 +121,7 @@ def _write_plot(
     columns = min(len(panels), _PANELS_IN_A_ROW)
     rows = math.ceil(len(panels) / columns)
     width, height = _PANEL_INCHES
+    width += _LEGEND_INCHES * has_outer_legend(comparison)
     # A bare figure, since pyplot would look for a display.
     figure = require("matplotlib.figure", "plot").Figure(
         (width * columns, height * rows), layout="constrained"

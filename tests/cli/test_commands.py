@@ -139,7 +139,9 @@ def test_a_mistake_is_one_line_and_status_2(line, message, capsys):
     assert (output.out, output.err.count("\n")) == ("", 1)
 
 
-def test_traceback_and_interruption():
+def test_traceback_and_interruption(capsys):
     with pytest.raises(ValueError, match="solver"):
         run(f"--traceback compare model.py:broken {GIVEN}")
-    assert run(f"compare model.py:interrupted {GIVEN}") == 130
+    problems = "model.py:simulate model.py:interrupted"
+    assert run(f"compare {problems} {GIVEN} --budget 20 --replications 2") == 130
+    assert "These rows had finished:\nLoss" in capsys.readouterr().out
