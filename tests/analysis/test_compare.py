@@ -106,6 +106,16 @@ def test_fresh_measurements_are_unbiased_and_their_noise_is_paired():
     assert exact["spsa #1"].curve.values[:, 0] == pytest.approx(9)
 
 
+def test_scoring_on_the_host_meets_the_keys_of_compiled_scoring(bowl):
+    def noisy(x, key):
+        return bowl(x, key)
+
+    shared = {"methods": SPSA, "budget": 10, "replications": 2, "history": 1}
+    compiled, host = (compare(noisy, bowl.x0, jit=jit, **shared)["spsa"] for jit in (True, False))
+    assert compiled.study.compiled and not host.study.compiled
+    assert host.curve.values == pytest.approx(compiled.curve.values, abs=1e-5)
+
+
 def test_a_simulator_is_scored_on_seeds_that_no_run_used():
     seeds = []
 
