@@ -1,12 +1,26 @@
 """A progress bar that appears only once a run has proved long."""
 
+import contextlib
+import contextvars
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any, Self
 
 #: Drivers come back to Python about this often, for Ctrl-C, clocks, checkpoints and the bar.
 SLICE_SECONDS = 0.2
 _QUIET_SECONDS = 1.5
+_label: contextvars.ContextVar[str | None] = contextvars.ContextVar("label", default=None)
+
+
+@contextlib.contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Name the bars of the runs inside, in place of their method."""
+    token = _label.set(label)
+    try:
+        yield
+    finally:
+        _label.reset(token)
 
 
 class ProgressBar:
@@ -15,7 +29,7 @@ class ProgressBar:
     def __init__(self, label: str, total: int, show: bool | None) -> None:
         if show not in (True, False, None):
             raise ValueError(f"`progress` must be True, False or None, but got {show!r}.")
-        self._label, self._total, self._show = label, total, show
+        self._label, self._total, self._show = _label.get() or label, total, show
         self._done = 0
         self._started = time.monotonic()
         self._lock = threading.Lock()
