@@ -3,7 +3,8 @@
 A one-direction gradient carries the error of the stiff directions into the flat ones, where the
 inverse Hessian would magnify it. So the probes are drawn in a basis in which the loss curves
 equally every way, and the Hessian is estimated in that basis too, which keeps it well conditioned.
-Each block of iterations starts with a rest: one iteration that measures the noise and reshapes.
+Between two blocks of iterations is a rest: one that measures the noise, checks that the block did
+not raise the loss, and reshapes the probes.
 """
 
 from typing import ClassVar, NamedTuple
@@ -23,6 +24,8 @@ from jspsa.methods.newton.recursions import Observation, Stable
 _LONGEST_STEP = 10.0
 # A measured curvature above this many times the model's shortens the step at once.
 _SURPRISE = 3.0
+# And one above this many is cut, so that a cliff or an outlier cannot ruin the estimate.
+_OUTLIER = 20.0
 # The blocks double in length after each run of this many, as the estimate changes more slowly.
 _BLOCKS_PER_LENGTH = 24
 
@@ -74,12 +77,16 @@ class AdaptiveNewton(NewtonPhase):
 
     def ask(self, key: jax.Array, k: jax.Array, state: AdaptiveState) -> jax.Array:
         _, factor, center, offsets = self._layout(key, k, state)
-        return center + factor * offsets
+        is_last = jnp.arange(self.num_points)[:, None] == self.num_points - 1
+        return jnp.where(self._rests(k) & is_last, state.model.anchor, center + factor * offsets)
 
     def tell(
         self, key: jax.Array, k: jax.Array, state: AdaptiveState, values: jax.Array
     ) -> AdaptiveState:
-        resting, finite = self._rests(k), jnp.isfinite(values).all()
+        resting, finite = (
+            self._rests(k),
+            jnp.isfinite((values - values[0]) / state.model.level).all(),
+        )
         step, model, totals = self._learn(key, k, state, values, finite & ~resting)
         x = jnp.where(finite, state.x, state.safe)
 
@@ -103,7 +110,9 @@ class AdaptiveNewton(NewtonPhase):
         expected = factor**2 * curvature_of(model.hessian, drawn)
         # The recursion sees directions of the estimator's own variance, less any shortening.
         share = factor * estimator.variance**0.5
-        seen = Observation(estimator, drawn, measured * estimator.variance, k, 1.0, share)
+        usual = model.trace + x.size
+        believed = jnp.clip(measured, -_OUTLIER * usual, _OUTLIER * usual)
+        seen = Observation(estimator, drawn, believed * estimator.variance, k, 1.0, share)
         hessian, memory = self.recursion.update(model.hessian, model.memory, seen, None)
         memory = jax.tree.map(lambda new, old: jnp.where(use, new, old), memory, model.memory)
 
@@ -112,7 +121,7 @@ class AdaptiveNewton(NewtonPhase):
         if model.walls is not None:
             slope -= product(u, model.walls.pull + product(model.walls.coupling, center - x))
         steepest = _LONGEST_STEP * 2 * model.trace
-        surprise = jnp.abs(measured) / (_SURPRISE * (model.trace + x.size))
+        surprise = jnp.abs(measured) / (_SURPRISE * usual)
         trusted = jnp.clip(slope, -steepest, steepest) / jnp.maximum(surprise, 1)
         step = -trusted * product(model.gain, u)
         if model.walls is None:

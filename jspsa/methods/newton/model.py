@@ -30,6 +30,8 @@ class Model(NamedTuple):
     noise: jax.Array
     scales: jax.Array
     start: jax.Array
+    #: Where this block began.
+    anchor: jax.Array
     #: Along the mean gradient of the block before, over ``x``.
     heading: jax.Array
     walls: Walls | None

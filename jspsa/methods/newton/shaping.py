@@ -16,7 +16,7 @@ from jspsa.methods.newton.phase import NewtonPhase
 from jspsa.methods.newton.recursions import Stable, eigenvalue_error, free_entries
 
 # The level is this many times the error that noise would leave in an unaveraged eigenvalue.
-_CONTRAST = 1.9
+_CONTRAST = 2.2
 # Far from the minimum, a probe's rise from curvature is this share of that from slope.
 _RISE_PER_SLOPE = 0.15
 # The clock's pace while the iterates wander: the step size then falls as 1 / (pace k).
@@ -28,6 +28,8 @@ _AGILITY = 3.0
 _FASTEST_CHANGE = 0.75
 # The same for the gradient at a wall, against the running averages.
 _FORCE_AGILITY = 1.5
+# A block is taken back if the loss rose by this many standard deviations, and by two probes' rise.
+_BLUNDER = 10.0
 # Uncertainty above the level would shrink the probes for ever, and so add to itself.
 _MOST_UNCERTAINTY = 0.5
 
@@ -52,6 +54,7 @@ def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: S
         noise=settings["noise"],
         scales=scales,
         start=x,
+        anchor=x,
         heading=vector,
         walls=None if phase.space.lower is None else box,
     )
@@ -66,7 +69,12 @@ def reshape(
     totals: Totals,
     values: jax.Array,
 ) -> tuple[jax.Array, Model]:
-    """A step off any saddle, and the next block's model. ``values`` were all measured at ``x``."""
+    """A step, off a saddle or back from a blunder, and the next block's model.
+
+    The last of ``values`` was measured at the anchor, and the others at ``x``.
+    """
+    values, before = values[:-1], values[-1]
+    blunder = values.min() - before > _BLUNDER * old.noise + x.size * old.level
     dual = linalg.triangular_inverse(old.basis)
     clock = _next_clock(old.clock, product(old.heading, old.basis), totals)
     heading = product(totals.mean(totals.gradient), dual)
@@ -75,7 +83,7 @@ def reshape(
     weight = recursion.weight_at(memory, x.size)
     # The share of the running averages that this block makes up.
     news = totals.iterations / (2 * totals.iterations + clock + 1)
-    noise = _next_noise(old.noise, values, news)
+    noise = _next_noise(old.noise, values, jnp.where(blunder, 0, news))
 
     # How far each parameter can move alone within the probes' ellipsoid.
     widths = 1 / linalg.lengths(dual.T)
@@ -86,10 +94,12 @@ def reshape(
     # The power is that of the usual decay of c^2, for a weight that falls as 1 / k.
     error = jnp.fmax(noise * weight**0.2, rounded)
     growth = _growth(phase.estimator, old, totals, error)
+    growth = jnp.where(blunder, 0, growth)
     growth = jnp.clip(jnp.maximum(growth, blur**2), 1 / 8, 4)
     stretch = jnp.sqrt(growth)
     model = old._replace(basis=old.basis * stretch, level=old.level * growth, noise=noise)
     model = model._replace(memory=memory, clock=clock, heading=heading)
+    model = model._replace(anchor=jnp.where(blunder, old.anchor, x))
 
     uncertainty = recursion.uncertainty(memory, phase.estimator, x.size)
     spectrum = phase.positive_definite(old.hessian, k, jnp.minimum(uncertainty, _MOST_UNCERTAINTY))
@@ -116,7 +126,7 @@ def reshape(
     model = _turned(phase, model, definite, limit, rate)
     sound = jnp.isfinite(model.gain).all() & jnp.isfinite(model.hessian).all()
     model = jax.tree.map(lambda new, old: jnp.where(sound, new, old).astype(old.dtype), model, old)
-    return jnp.where(sound, escape, 0), model
+    return jnp.where(blunder, old.anchor - x, jnp.where(sound, escape, 0)), model
 
 
 def _turned(
@@ -171,9 +181,8 @@ def _growth(
     slope = totals.mean(jnp.maximum(totals.slope - totals.residual, 0))
     error = estimator.curvature_noise * estimator.variance * eigenvalue_error(estimator, size, 1.0)
     floor = _CONTRAST * error * noise / model.level
-    return jnp.where(
-        totals.iterations > 0, jnp.maximum(2 * _RISE_PER_SLOPE * slope / size, floor), 1
-    )
+    # On a plateau nothing at all is seen, and smaller probes would never find its edge.
+    return jnp.maximum(jnp.where(totals.slope > 0, 2 * _RISE_PER_SLOPE * slope / size, 1), floor)
 
 
 def _escape(spectrum: Spectrum, uncertainty: jax.Array, totals: Totals) -> jax.Array:
