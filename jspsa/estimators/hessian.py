@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jspsa._checks import check_choice, check_positive, is_traced
 from jspsa._keys import KeyLike, as_key
 from jspsa._objective import Caller
-from jspsa._structs import PyTree, Scalar, struct
+from jspsa._structs import PyTree, Scalar, static, struct
 from jspsa.estimators.gradient import per_reach
 from jspsa.estimators.measuring import Probed, as_measurement, measure_points
 from jspsa.perturbations import Perturbation, as_perturbation, rademacher
@@ -133,6 +133,8 @@ def _two_signs(key: jax.Array, like: jax.Array) -> tuple[jax.Array, jax.Array]:
 class FourPoint(HessianEstimator):
     """2SPSA."""
 
+    name: str = static(default="spsa")
+
     num_points: ClassVar[int] = 4
     curvature_noise: ClassVar[float] = 1.0
 
@@ -167,6 +169,8 @@ class FourPoint(HessianEstimator):
 class ThreePoint(HessianEstimator):
     """2SPSA-3."""
 
+    name: str = static(default="spsa3")
+
     @property
     def variance(self) -> Scalar:
         return 2.0
@@ -185,6 +189,7 @@ class RandomCurvature(HessianEstimator):
     """2RDSA."""
 
     perturbation: Perturbation
+    name: str = static(default="rdsa")
 
     @property
     def extent(self) -> Scalar:

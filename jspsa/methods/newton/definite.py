@@ -35,6 +35,7 @@ class DefiniteMap(abc.ABC):
 @struct
 class Absolute(DefiniteMap):
     floor: Scalar
+    name: str = static(default="absolute")
 
     def __call__(self, hessian: jax.Array, k: jax.Array, uncertainty: Scalar) -> Spectrum:
         signed, vectors = eigh(hessian)
@@ -46,6 +47,7 @@ class Absolute(DefiniteMap):
 @struct
 class SquareRoot(DefiniteMap):
     delta: Scalar
+    name: str = static(default="square_root")
 
     def __call__(self, hessian: jax.Array, k: jax.Array, uncertainty: Scalar) -> Spectrum:
         signed, vectors = eigh(hessian)

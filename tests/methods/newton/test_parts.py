@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +78,12 @@ def test_maps_agree_with_scipy(seed):
     assert np.linalg.cond(mapped(newton.absolute(floor=0.5))) < 2.001
     shifted = mapped(as_map(shift))
     np.testing.assert_allclose(shifted, hessian + 20 * np.eye(3), atol=1e-4)
+
+
+def test_different_parts_never_share_a_compiled_program():
+    parts = [*ESTIMATORS, newton.absolute(), newton.square_root(), newton.regular(), newton.stable()]
+    for first, second in itertools.combinations(map(jax.tree.structure, parts), 2):
+        assert first != second
 
 
 def shift(matrix):
