@@ -10,9 +10,11 @@ from jspsa._checks import check_number
 from jspsa._keys import KeyLike
 from jspsa._structs import PyTree
 from jspsa.analysis.comparison import Comparison, Entry, make_entry
+from jspsa.analysis.escaping import one_line
 from jspsa.analysis.scoring import make_scorer
 from jspsa.drivers.arguments import Options, resolve_method
 from jspsa.drivers.batches import run_batch
+from jspsa.drivers.progress import labelled
 from jspsa.drivers.replication import as_study, prepare_batch, replicate
 from jspsa.methods.base import Method
 from jspsa.problems import Problem
@@ -87,14 +89,15 @@ def compare(
     } | options
     # Everything is checked before anything runs, so that a mistake costs no waiting.
     runs = [
-        run
-        for label, own in _read_problems(fun).items()
-        for run in _plan(label, _merged(shared, own), float(confidence))
+        (f"{problem}: {method}", run)
+        for problem, own in _read_problems(fun).items()
+        for method, run in _plan(problem, _merged(shared, own), float(confidence)).items()
     ]
     entries: list[Entry] = []
     try:
-        for run in runs:
-            entries.append(run())
+        for number, (label, run) in enumerate(runs, start=1):
+            with labelled(one_line(f"{number}/{len(runs)} {label}")):
+                entries.append(run())
     except (Exception, KeyboardInterrupt) as error:
         if entries:
             vars(error)["comparison"] = Comparison(tuple(entries))
@@ -113,7 +116,7 @@ def _merged(shared: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     return defaults | shared | limits | dict(own)
 
 
-def _plan(problem: str, given: dict[str, Any], confidence: float) -> list[Callable[[], Entry]]:
+def _plan(problem: str, given: dict[str, Any], confidence: float) -> dict[str, Callable[[], Entry]]:
     """For each method, a function that runs it."""
     fun, x0, count = given["fun"], given["x0"], given["replications"]
     if x0 is None:
@@ -150,7 +153,7 @@ def _plan(problem: str, given: dict[str, Any], confidence: float) -> list[Callab
         )
         return make_entry(problem, label, as_study(*prepared[label], rows), scorer, confidence)
 
-    return [functools.partial(run, label) for label in prepared]
+    return {label: functools.partial(run, label) for label in prepared}
 
 
 def _subfolder(folder: Any, *labels: str) -> Path | None:
@@ -177,7 +180,7 @@ def _read_problems(fun: Any) -> dict[str, Mapping[str, Any]]:
 
     if callable(fun) or not isinstance(fun, Mapping | list | tuple):
         fun = [fun]
-    return _labelled("fun", fun, settings, name)
+    return _by_label("fun", fun, settings, name)
 
 
 def _read_methods(methods: Any) -> dict[str, Method]:
@@ -185,10 +188,10 @@ def _read_methods(methods: Any) -> dict[str, Method]:
         raise ValueError('Pass `methods`, such as ["spsa", "fdsa"] or {"label": method}.')
     if not isinstance(methods, Mapping | list | tuple):
         methods = [methods]
-    return _labelled("methods", methods, resolve_method, lambda method: method.name)
+    return _by_label("methods", methods, resolve_method, lambda method: method.name)
 
 
-def _labelled(
+def _by_label(
     argument: str, items: Any, read: Callable[[Any], Any], name: Callable[[Any], str]
 ) -> dict[str, Any]:
     """A dict's own labels; or, for a list, names that are numbered where they repeat."""

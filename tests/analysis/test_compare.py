@@ -157,6 +157,11 @@ def test_an_answer_with_no_finite_score_is_a_failure():
     assert "n/a" in str(comparison)
 
 
+def test_the_progress_bar_says_how_far_the_comparison_is(bowl, capsys):
+    compare(bowl, methods={"one": SPSA, "[red]": SLOW}, progress=True, **SMALL)
+    assert "2/2 sphere: [red]" in capsys.readouterr().err
+
+
 def test_each_study_resumes_from_its_own_checkpoint(bowl, comparison, tmp_path):
     methods = {"../good": SPSA, "slow": SLOW}
     for _ in range(2):
