@@ -13,7 +13,7 @@ from jspsa._structs import struct
 
 # How much of the noise in measured curvatures may reach the shape: in all directions together,
 # and in the one that follows the path.
-_SHAPE_NOISE = 0.25
+_SHAPE_NOISE = 0.15
 _PATH_NOISE = 0.1
 
 

@@ -11,6 +11,7 @@ from jspsa._structs import static, struct
 from jspsa.constraints import Space
 from jspsa.methods.adaptive import _metric, _step, _sweep, _width
 from jspsa.methods.adaptive._bias import INNER_RADIUS
+from jspsa.methods.adaptive._domain import foldable
 from jspsa.methods.adaptive._metric import Metric, matmul, square
 from jspsa.methods.adaptive._state import SMALLEST_TRUST, State, choose, first_state
 from jspsa.methods.adaptive._sweep import Reading, Sweep
@@ -18,8 +19,12 @@ from jspsa.methods.base import Phase, Settings
 
 # Kinks make measured curvatures erratic, so the shape follows them this much less.
 _KINKED_CAUTION = 0.4
+# By what share the curvature may change between two sweeps at one radius.
+_LEVEL_DRIFT = 0.25
 # The share of the run after which the integers of a mixed problem are held, to polish the rest.
 _HOLD_INTEGERS = 0.7
+# The share of the run in which noise may carry the search a little outside `probe_outside` bounds.
+_ROAMING = 0.4
 
 
 @struct
@@ -54,19 +59,24 @@ class Search(Phase):
         values += charges
         # Under common random numbers, noise is how one difference varies from batch to batch.
         gap = values[1] - values[2] - state.anchor_rise if self.crn else values[1] - values[0]
-        state = state.replace(noise=_sweep.next_noise(state.noise, gap, values[0]))
+        probe_gap = gap if self.crn else jnp.where(spare == 1, _sweep.probe_gap(values), gap)
+        noise = _sweep.next_noise(state.noise, gap, values[0])
+        probe_noise = _sweep.next_noise(state.probe_noise, probe_gap, values[0])
+        state = state.replace(noise=noise, probe_noise=probe_noise)
         sweep = _sweep.read(values, radius, spare, state.noise, crn=self.crn)
+        state, sweep = _width.stiffen(state, self.space, sweep)
         state, reading = _interpret(state, jnp.asarray(k, values.dtype), sweep, radius, spare)
 
         metric = _reshape(state, reading, sweep)
         state, reading = _width.compare_radii(state, reading, crn=self.crn)
+        reading = _step.add_prior(state, reading)
         weight = _step.radius_weight(state, reading)
         state, agreement = _step.adapt_gain(state, reading, weight)
         state = _step.accept(state, reading, sweep.climb)
         if self.crn:
             state = _next_anchor(state, reading, positions[3], values[3] - values[0])
         state, distance = _step.move(state.replace(metric=metric), reading, weight)
-        state = self._hold_integers(state, reading.k)
+        state = self._bind(self._hold_integers(state, reading.k), reading.k)
         follow = jnp.where(k > 0, _width.follow_steps(state, distance, agreement), 1)
         state = _width.resize(state, self.space, follow, sweep.lost)
 
@@ -80,7 +90,7 @@ class Search(Phase):
         return _turn(key, jnp.asarray(k + 1), choose(measured & state.is_finite(), state, retreat))
 
     def answer(self, state: State) -> jax.Array:
-        point = self.space.project(state.domain.place(self.space, state.average, state.average)[0])
+        point = self.space.project(state.domain.place(self.space, state.average)[0])
         # Without noise the best point is known. Only a smooth descent takes its last step on trust.
         on_trust = state.improving & (state.kinked == 0) & (self.space.integer is None)
         return jnp.where(state.exact & ~on_trust, state.best, point)
@@ -101,13 +111,14 @@ class Search(Phase):
         # The spare pair looks for kinks, as close in as the noise allows. Once noise is all that
         # is left, it repeats a probe.
         spare = jnp.clip(10 / radius * jnp.sqrt(state.noise / state.levels[0]), 1 / 16, 0.5)
-        spare = jnp.where((state.gain < 0.8) & ~state.descending, 1, spare)
+        noisy = (state.gain < 0.8) | (state.levels[0] < 50 * state.noise)
+        spare = jnp.where(noisy & ~state.descending, 1, spare)
         moves = radius * state.metric.color(state.frame) * state.domain.scales
         twin = state.anchor if self.crn else state.position
         return radius, spare, _sweep.layout(state.position, twin, state.base, moves, spare)
 
     def _place(self, state: State, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.vmap(lambda row: state.domain.place(self.space, row, state.position))(positions)
+        return jax.vmap(lambda row: state.domain.place(self.space, row))(positions)
 
     def _keep_best(self, state: State, points: jax.Array, values: jax.Array) -> State:
         if self.crn:
@@ -124,13 +135,33 @@ class Search(Phase):
             best_value=jnp.where(better, finite[index], state.best_value),
         )
 
+    def _bind(self, state: State, k: jax.Array) -> State:
+        """Where probes may leave the box, fold it for parameters whose minimum lies outside."""
+        space, domain = self.space, state.domain
+        if not space.probe_outside or domain.folded is None:
+            return state
+        reach = state.metric.extents() * domain.scales
+        outside = jnp.abs(state.average - jnp.clip(state.average, space.lower, space.upper))
+        binds = outside > jnp.where(k < _ROAMING * self.steps, reach, 0)
+        binds &= foldable(space) & ~domain.folded
+        position, base, average = (
+            jnp.where(binds, jnp.clip(point, space.lower, space.upper), point)
+            for point in (state.position, state.base, state.average)
+        )
+        domain = dataclasses.replace(domain, folded=domain.folded | binds)
+        return state.replace(domain=domain, position=position, base=base, average=average)
+
     def _hold_integers(self, state: State, k: jax.Array) -> State:
         integer = self.space.integer
         if integer is None or state.domain.whole is None:
             return state
         hold = integer & (k == jnp.floor(_HOLD_INTEGERS * self.steps)) & ~integer.all()
         whole = jnp.where(hold, jnp.round(self.answer(state)), state.domain.whole)
-        return state.replace(domain=dataclasses.replace(state.domain, whole=whole))
+        return state.replace(
+            domain=dataclasses.replace(state.domain, whole=whole),
+            position=jnp.where(hold, whole, state.position),
+            gain=jnp.where(hold.any(), 1, state.gain),
+        )
 
 
 def _interpret(
@@ -138,13 +169,16 @@ def _interpret(
 ) -> tuple[State, Reading]:
     """Update the curvature at this radius and the signs of kinks, and judge the last step."""
     this = jnp.arange(2) == (radius < 1)
-    level = jnp.where(k == 0, sweep.level, jnp.where(radius < 1, *state.levels[::-1]))
-    error = state.noise / radius**2
-    rate = jnp.maximum(1 / (1 + 10 * (error / jnp.maximum(level, sweep.level)) ** 2), 0.15)
-    level = rate * sweep.level + (1 - rate) * level
+    error = state.probe_noise / radius**2
+    # A Kalman filter, written in standard deviations so that no loss is ever squared.
+    doubts = jnp.hypot(state.doubts, _LEVEL_DRIFT * jnp.maximum(state.levels, sweep.level))
+    rates = jnp.where(k == 0, 1, this / (1 + (error / doubts) ** 2))
+    levels = rates * sweep.level + (1 - rates) * state.levels
+    level = jnp.where(radius < 1, levels[1], levels[0])
     kinks = _sweep.next_kinks(state.kinks, sweep, level, 3 * error / spare**2)
     state = state.replace(
-        levels=jnp.where(this | (k == 0), level, jnp.clip(state.levels, level / 3, level * 3)),
+        levels=jnp.clip(levels, level / 3, level * 3),
+        doubts=jnp.where(rates > 0, jnp.sqrt(rates) * error, state.doubts),
         kinks=jnp.where(spare < 1, kinks, state.kinks),
     )
     # The smoothed loss may fall while the loss itself rises a little, most of all among kinks.
@@ -154,7 +188,7 @@ def _interpret(
         radius=radius,
         level=level,
         gradient=matmul(sweep.odd / (2 * level), state.frame),
-        variance=(state.noise / (radius * level)) ** 2 / 8,
+        variance=(state.probe_noise / (radius * level)) ** 2 / 8,
         step=state.whiten_move(state.base),
         accepted=~(sweep.climb > allowance),
     )
@@ -168,10 +202,6 @@ def _reshape(state: State, reading: Reading, sweep: Sweep) -> Metric:
     variance = 4 * reading.variance / reading.radius**2
     if directions < size:
         return _metric.reshape_diagonal(metric, frame, excess, variance)
-    # A little added curvature stops a direction that is flat from growing without end.
-    elongation = 0.01 / float(jnp.finfo(excess.dtype).eps) ** 0.9
-    longest = jnp.minimum(_width.widest(state), elongation * metric.widths().min())
-    excess += jnp.minimum(square(metric.color(frame) / longest), 3)
     excess = (excess - excess.mean()) * (1 - _KINKED_CAUTION * state.kinked)
     change = reading.gradient - metric.whiten_gradient(state.base_gradient) / (2 * reading.level)
     error = 0.1 + size * (10 * reading.variance + 0.02 * state.kinks**2)

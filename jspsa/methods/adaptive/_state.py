@@ -29,6 +29,7 @@ class State:
 
     domain: Domain
     metric: Metric
+    squeeze: jax.Array | None  # How far nearby bounds have narrowed it along each parameter.
     bits: jax.Array  # The random bits of the current cycle of frames.
     frame: jax.Array  # The next sweep's whitened directions.
 
@@ -43,8 +44,10 @@ class State:
     path: jax.Array  # The fading sum of recent Newton steps, reversed.
     power: jax.Array  # Their mean square.
 
-    noise: jax.Array
+    noise: jax.Array  # At the centre.
+    probe_noise: jax.Array
     levels: jax.Array  # Half the whitened curvature, as outer and as inner probes find it.
+    doubts: jax.Array  # Their standard errors.
     contrast: jax.Array  # The outer level that is aimed at, over the noise.
     kinks: jax.Array  # The share of recent sweeps that met a kink.
 
@@ -78,7 +81,14 @@ class State:
     @property
     def descending(self) -> jax.Array:
         """Whether the steps, not the noise, are what holds the probes this wide."""
-        return self.levels[0] / self.noise > 10 * self.contrast
+        clear = self.levels[0] / self.noise > 10 * self.contrast
+        # Rounding to whole numbers is a noise of its own, until they are held.
+        return clear if self.domain.whole is None else clear & ~jnp.isnan(self.domain.whole).all()
+
+    @property
+    def flattening(self) -> jax.Array:
+        """The inner probes' curvature over the outer ones', as far as it is sure to exceed one."""
+        return jnp.maximum((self.levels[1] - self.doubts[1]) / (self.levels[0] + self.doubts[0]), 1)
 
     def is_finite(self) -> jax.Array:
         vectors = self.position, self.path, self.bias.gap, self.last_gradient, self.frame[0]
@@ -101,13 +111,14 @@ def first_state(
         radius, step = jnp.maximum(settings["c"] * math.sqrt(x.size), distance / 3), zeros
     position = space.project(x + step * scales)
     level = curvature.mean() / 2
-    domain = Domain(scales, level, None if space.integer is None else zeros + jnp.nan)
-    lengths = jnp.clip(zeros + radius, *domain.limits(space, x.size))
+    domain = Domain.of(space, scales, level)
+    lengths = jnp.clip(zeros + radius, *domain.limits(space, position))
     # No key comes before the first sweep, so a fixed hash stands in for its random bits.
     bits = (jnp.arange(1, x.size + 1, dtype=jnp.uint32) ** 3 * jnp.uint32(0x9E3779B9)) >> 17
     return State(
         domain=domain,
         metric=Metric.diagonal(lengths, full=directions == x.size),
+        squeeze=None if space.lower is None else lengths / radius,
         bits=bits,
         frame=frame(bits, zero, directions, zeros),
         start=x,
@@ -120,7 +131,9 @@ def first_state(
         path=zeros,
         power=zero,
         noise=noise,
+        probe_noise=noise,
         levels=jnp.full(2, level * radius**2),
+        doubts=jnp.full(2, noise),
         contrast=zero + FIRST_CONTRAST,
         kinks=zero + 0.2,
         last_position=x,

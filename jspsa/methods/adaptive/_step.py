@@ -1,5 +1,7 @@
 """How far to step: a gain that adapts to noise, inside a trust region that adapts to misfit."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -8,14 +10,31 @@ from jspsa.methods.adaptive._state import SMALLEST_TRUST, State, choose
 from jspsa.methods.adaptive._sweep import Reading
 
 _GAIN_RATE = 1.6
+# Flat directions are damped, so their gradients understate the noise that the prior must offset.
+_PRIOR = 20.0
+# In probe radii.
+_NOISE_STEP = 0.15
 # The answer averages the iterates with weights that grow as k to this power, less one.
-_AVERAGING = 4.0
+_AVERAGING = 3.0
 
 
 def radius_weight(state: State, reading: Reading) -> jax.Array:
     """Weigh the two radii inversely to their variances, as far as noise dominates."""
     advantage = jnp.where(reading.radius < 1, -state.advantage, state.advantage)
     return jnp.exp(jnp.minimum(advantage, 0) * (1 - state.gain))
+
+
+def add_prior(state: State, reading: Reading) -> Reading:
+    """Pull towards the start, as a Gaussian prior would, with a weight that fades as 1 / k.
+
+    Directions that the measurements leave open then stay put instead of wandering.
+    """
+    way = (state.position - state.start) / state.domain.scales
+    spread = jnp.maximum(square(way) / way.size, 1)
+    weight = _PRIOR * reading.variance * reading.radius**2 / ((reading.k + 1) * spread)
+    weight = jnp.minimum(weight, 0.25 / (state.gain * state.metric.extents().max() ** 2))
+    pull = weight * state.metric.whiten_gradient(way)
+    return dataclasses.replace(reading, gradient=reading.gradient + pull)
 
 
 def adapt_gain(state: State, reading: Reading, weight: jax.Array) -> tuple[State, jax.Array]:
@@ -63,9 +82,13 @@ def move(state: State, reading: Reading, weight: jax.Array) -> tuple[State, jax.
     directions, size = state.frame.shape
     newton = state.metric.whiten_gradient(state.base_gradient) / (2 * reading.level)
     fraction = jnp.minimum(state.gain * weight, state.trust * jax.lax.rsqrt(square(newton)))
+    # Noise alone must not carry the search far, as it would while the probes are still widening.
+    noise_power = directions * reading.variance
+    signal = jnp.maximum(square(newton) - noise_power, 0)
+    certain = 2 * signal / jnp.maximum(square(newton), noise_power) - 1
+    fraction = jnp.minimum(fraction, jnp.fmax(certain, _NOISE_STEP * jax.lax.rsqrt(noise_power)))
     position = state.base - state.metric.color(fraction * newton) * state.domain.scales
     rate = jnp.clip(_AVERAGING / (reading.k + 1), state.gain**1.3, 1)
     average = position + (1 - rate) * (state.average - position)
-    signal = jnp.sqrt(jnp.maximum(square(newton) - directions * reading.variance, 0))
-    distance = jnp.minimum(signal * state.gain, state.trust) * (size / directions) ** 0.5
+    distance = jnp.minimum(jnp.sqrt(signal) * state.gain, state.trust) * (size / directions) ** 0.5
     return state.replace(position=position, average=average), distance

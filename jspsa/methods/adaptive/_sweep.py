@@ -70,6 +70,12 @@ def next_noise(noise: jax.Array, repeat_gap: jax.Array, value: jax.Array) -> jax
     return jnp.maximum(noise + _NOISE_RATE * (sample - noise), least)
 
 
+def probe_gap(values: jax.Array) -> jax.Array:
+    """The typical gap between the spare pair and the pair that it repeats."""
+    pairs = values[3:].reshape(2, -1)
+    return jnp.abs(pairs[:, -1] - pairs[:, -2]).mean()
+
+
 def read(
     values: jax.Array, radius: jax.Array, spare: jax.Array, noise: jax.Array, *, crn: bool
 ) -> Sweep:
@@ -93,7 +99,7 @@ def read(
     # Where the curvature is negative, nil or lost in noise, these keep the step in bounds.
     blur = 0.0 if crn else 0.3 * noise
     floors = [jnp.abs(mean), jnp.abs(even).mean() / 2 - blur, 0.02 * jnp.abs(odd).mean()]
-    level = jnp.stack([*floors, 0.01 * noise + blur]).max()
+    level = jnp.stack([*floors, (0.01 * noise + blur) * radius**2]).max()
     return Sweep(
         value=value,
         climb=value - values[2],

@@ -9,7 +9,7 @@ from jspsa.constraints import Space, smallest_reach
 from jspsa.methods.adaptive._bias import INNER_RADIUS, Bias
 from jspsa.methods.adaptive._metric import square
 from jspsa.methods.adaptive._state import FIRST_CONTRAST, SMALLEST_TRUST, State, choose
-from jspsa.methods.adaptive._sweep import Reading
+from jspsa.methods.adaptive._sweep import Reading, Sweep
 
 # The distance to the minimum, in probe radii, while noise does not call for wider probes.
 _SMOOTH_DISTANCE = 4.0
@@ -18,18 +18,26 @@ _KINKED_DISTANCE = 0.4
 _HEADWAY = 0.07
 # No probe moves a parameter by much more than this many times its scale, or the way travelled.
 _WIDEST = 30.0
+_WIDEST_IF_LOUD = 1.5
 # Inner probes that find this many times the outer ones' curvature show a plateau or a period.
-_PLATEAU = 2.0
+_PLATEAU = 1.8
 # Wider probes must lower the log variance by this much for the probes to go on widening.
-_WORTH_WIDENING = 0.25
+_WORTH_WIDENING = 0.15
+_FLATTENING = 2.0
+# Below this contrast the curvature is hard to see, which counts against narrower probes.
+_MODEST_CONTRAST = 7.0
 _CONTRAST_RATE = 0.5
+_STEADY = 0.1
 _BIAS_RATE = 0.2
+_CRAMPED_CONTRAST = 10.0
 
 
-def widest(state: State) -> jax.Array:
+def _widest(state: State) -> jax.Array:
     """The longest that a probe should be, in calibrated units."""
     travelled = jnp.sqrt(square((state.base - state.start) / state.domain.scales))
-    return _WIDEST * jnp.maximum(state.base.size**0.5, travelled)
+    # Where noise grows away from the centre, long probes would drown all the other directions.
+    times = jnp.clip(_WIDEST * (state.noise / state.probe_noise) ** 2, _WIDEST_IF_LOUD, _WIDEST)
+    return times * jnp.maximum(state.base.size**0.5, travelled)
 
 
 def compare_radii(state: State, reading: Reading, *, crn: bool) -> tuple[State, Reading]:
@@ -55,19 +63,26 @@ def compare_radii(state: State, reading: Reading, *, crn: bool) -> tuple[State, 
     # The added variance steadies the ratio where there are few directions.
     power = square(gradient) + 3 * reading.variance
     advantage = jnp.clip(sign * jnp.log(state.last_power / power), -2.5, 2.5)
-    change = _CONTRAST_RATE * (advantage - _WORTH_WIDENING)
+    # Once the rise falls behind a quadratic's, the smoothed loss flattens faster than it shows.
+    height = jnp.clip(jnp.log(state.contrast / _MODEST_CONTRAST), 0 if crn else -1, 1)
+    price = _WORTH_WIDENING * height + _FLATTENING * jnp.log(state.flattening) * jnp.maximum(
+        height, 0
+    )
+    visible = jnp.minimum(state.levels[0] / state.noise / _MODEST_CONTRAST, 1)
+    change = _CONTRAST_RATE * ((1 if crn else visible**2) * advantage - price)
     excess = bias.excess(k)
     allowed = -_BIAS_RATE * jnp.clip(jnp.log(excess), -2, 3)
     change = jnp.where(excess > 0, jnp.minimum(change, allowed), change)
     # The comparison says little while the gradient is mostly signal.
     change *= 1 - gain * jnp.where(power > 2 * noise_power, 1 - 2 * noise_power / power, 0)
+    change *= jnp.minimum(gain / _STEADY, 1) ** 0.5
     contrast = state.contrast * jnp.exp(jnp.where(state.descending, 0, change))
 
     compared = state.replace(
         bias=dataclasses.replace(bias, gap=metric.color(bias.gap)),
         advantage=0.9 * state.advantage + 0.1 * advantage,
         # Common random numbers keep the curvature clear, however narrow the probes.
-        contrast=jnp.clip(contrast, 0.05 if crn else 1, 1e6),
+        contrast=jnp.clip(contrast, 0.05 if crn else 2, 1e6),
     )
     state = choose(k > 0, compared, state).replace(
         bias_level=state.levels.mean(),
@@ -91,30 +106,66 @@ def follow_steps(state: State, distance: jax.Array, agreement: jax.Array) -> jax
     return smooth * (kinked / smooth) ** state.kinked
 
 
+def stiffen(state: State, space: Space, sweep: Sweep) -> tuple[State, Sweep]:
+    """Add curvature, so that flat directions widen only as far as there is room.
+
+    Without it they would grow without end, or make all the others narrow to match.
+    """
+    directions, size = state.frame.shape
+    if directions < size:
+        return state, sweep
+    moves = state.metric.color(state.frame)
+    elongation = 0.01 / float(jnp.finfo(moves.dtype).eps) ** 0.9
+    longest = jnp.minimum(_widest(state), elongation * state.metric.widths().min())
+    most = jnp.minimum(state.domain.limits(space, state.position)[1], longest)
+    aim = jnp.where(state.descending, sweep.level, state.contrast * state.noise)
+    added = aim * jnp.minimum(square(moves / most), 10)
+    # A higher contrast would only add more of it.
+    cramped = (added.mean() > sweep.level) & (state.contrast > _CRAMPED_CONTRAST)
+    state = state.replace(contrast=jnp.where(cramped, 0.7, 1) * state.contrast)
+    return state, dataclasses.replace(
+        sweep,
+        even=sweep.even + added,
+        level=sweep.level + added.mean(),
+        spare_even=sweep.spare_even + added[-1],
+    )
+
+
 def resize(state: State, space: Space, follow: jax.Array, lost: jax.Array) -> State:
     """Scale the probes by ``follow``, or by more where they would sink into the noise."""
-    outer, inner = state.levels / state.noise
+    outer = state.levels[0] / state.noise
     clear = jnp.clip(state.contrast / outer, 0.25, 4) ** 0.25
     extents = state.metric.extents()
-    room = widest(state) / extents.max()
+    room = _widest(state) / extents.max()
     factor = jnp.minimum(jnp.maximum(follow, clear), jnp.maximum(2 * room, 1))
     reachable = jnp.where(clear > room, jnp.maximum(FIRST_CONTRAST, outer * room**2), jnp.inf)
     contrast = jnp.minimum(state.contrast, reachable)
 
-    too_wide = (inner > _PLATEAU * outer) & (inner > 4) | (lost > 0.2)
+    # Wide probes cannot tell a minimum on a bound from one just inside it.
+    astride = state.domain.astride(space, state.position, extents) & (state.gain < 0.3)
+    contrast = jnp.where(astride, jnp.minimum(contrast, max(4, extents.size / 2)), contrast)
+
+    too_wide = (state.flattening > _PLATEAU) | (lost > 0.2)
     factor = jnp.where(too_wide, jnp.minimum(factor, 0.8), factor)
-    contrast = jnp.where(too_wide, jnp.clip(0.7 * outer, 1, contrast), contrast)
+    contrast = jnp.where(too_wide, jnp.minimum(jnp.maximum(0.7 * outer, 2), contrast), contrast)
 
     # Probes must stay apart as floats, and within what the domain allows.
     least = 2 * smallest_reach(state.position, space.resolution) / state.domain.scales
     least += float(jnp.finfo(least.dtype).tiny) ** (1 / 3)
-    low, high = state.domain.limits(space, extents.size)
+    low, high = state.domain.limits(space, state.position)
     factor = jnp.maximum(factor, jnp.minimum(jnp.min(jnp.maximum(least, low) / extents), 2))
     factor = jnp.minimum(factor, jnp.maximum(jnp.max(high / extents), 1))
-    wanted = jnp.maximum(jnp.minimum(factor * extents, high), jnp.maximum(least, low))
+    wanted, squeeze = factor * extents, state.squeeze
+    if squeeze is not None:
+        # What a bound took is given back when the search moves away from it.
+        free = jnp.minimum(wanted * jnp.clip(1 / squeeze, 1, 1.3), 1.3 * high)
+        wanted, squeeze = free, jnp.clip(squeeze * free / wanted, 0.05, 1)
+    wanted = jnp.maximum(wanted, jnp.maximum(least, low))
     return state.replace(
+        squeeze=squeeze,
         metric=state.metric.scaled(wanted / extents),
         levels=state.levels * factor**2,
+        doubts=state.doubts * factor**2,
         contrast=contrast,
         trust=jnp.clip(state.trust / factor, SMALLEST_TRUST, 1e6),
         power=state.power / factor**2,
