@@ -131,8 +131,12 @@ def reshape_full(
     correction = along / root - (along + surprise) / root**2
     axes += jnp.outer(correction, dot(axes.T, along))
     inverse -= jnp.outer(dot(inverse, correction), root * along)
-    # One Newton-Schulz step keeps rounding errors from building up between the two.
-    return Metric(axes, 2 * inverse - matmul(inverse, matmul(axes, inverse)))
+    # One Newton-Schulz step keeps rounding errors from building up between the two. A shape too
+    # extreme for the dtype is refused.
+    residual = jnp.eye(size, dtype=axes.dtype) - matmul(axes, inverse)
+    sound = jnp.sum(residual**2) < 0.1
+    inverse += matmul(inverse, residual)
+    return Metric(jnp.where(sound, axes, metric.axes), jnp.where(sound, inverse, metric.inverse))
 
 
 def reshape_diagonal(

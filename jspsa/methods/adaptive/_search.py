@@ -19,6 +19,7 @@ from jspsa.methods.base import Phase, Settings
 
 # Kinks make measured curvatures erratic, so the shape follows them this much less.
 _KINKED_CAUTION = 0.4
+_SECANT_CAUTION = 8.0
 # By what share the curvature may change between two sweeps at one radius.
 _LEVEL_DRIFT = 0.25
 # The share of the run after which the integers of a mixed problem are held, to polish the rest.
@@ -78,12 +79,15 @@ class Search(Phase):
         state, distance = _step.move(state.replace(metric=metric), reading, weight)
         state = self._bind(self._hold_integers(state, reading.k), reading.k)
         follow = jnp.where(k > 0, _width.follow_steps(state, distance, agreement), 1)
+        if not self.crn:
+            state = _width.watch_center(state, reading, sweep.value)
         state = _width.resize(state, self.space, follow, sweep.lost)
 
         # A sweep without a finite centre, or one that overflowed, only sends the search back.
         measured = jnp.isfinite(sweep.value)
         retreat = old.replace(
             position=old.base + (old.position - old.base) / 4,
+            average=_step.average_without_step(old, reading.k),
             trust=jnp.maximum(old.trust / 2, SMALLEST_TRUST),
             metric=old.metric.scaled(jnp.where(measured, 0.5, 1)),
         )
@@ -205,6 +209,8 @@ def _reshape(state: State, reading: Reading, sweep: Sweep) -> Metric:
     excess = (excess - excess.mean()) * (1 - _KINKED_CAUTION * state.kinked)
     change = reading.gradient - metric.whiten_gradient(state.base_gradient) / (2 * reading.level)
     error = 0.1 + size * (10 * reading.variance + 0.02 * state.kinks**2)
+    # Once the gain has fallen, gradients are mostly error, whatever its source.
+    error += _SECANT_CAUTION * (1 - state.gain) ** 2 * state.power
     step = jnp.where((reading.k > 0) & (sweep.lost == 0), reading.step, 0)
     return _metric.reshape_full(metric, frame, excess, variance, (step, change, error))
 

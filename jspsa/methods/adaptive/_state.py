@@ -49,6 +49,9 @@ class State:
     levels: jax.Array  # Half the whitened curvature, as outer and as inner probes find it.
     doubts: jax.Array  # Their standard errors.
     contrast: jax.Array  # The outer level that is aimed at, over the noise.
+    ceiling: jax.Array  # On the contrast, since wider probes were seen to do harm.
+    recent_value: jax.Array  # The loss at the last few centres, and the lowest that this has been.
+    record_value: jax.Array
     kinks: jax.Array  # The share of recent sweeps that met a kink.
 
     last_position: jax.Array  # The sweep before, accepted or not, to compare the two radii.
@@ -135,6 +138,9 @@ def first_state(
         levels=jnp.full(2, level * radius**2),
         doubts=jnp.full(2, noise),
         contrast=zero + FIRST_CONTRAST,
+        ceiling=zero + 1e6,
+        recent_value=zero,
+        record_value=zero + jnp.inf,
         kinks=zero + 0.2,
         last_position=x,
         last_gradient=zeros,

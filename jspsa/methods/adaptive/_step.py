@@ -61,19 +61,28 @@ def adapt_gain(state: State, reading: Reading, weight: jax.Array) -> tuple[State
     return state.replace(gain=gain, path=path, power=power), agreement
 
 
+def _averaging_rate(state: State, k: jax.Array) -> jax.Array:
+    return jnp.clip(_AVERAGING / (k + 1), state.gain**1.3, 1)
+
+
+def average_without_step(state: State, k: jax.Array) -> jax.Array:
+    """The average, had the step to the centre of sweep ``k`` not been taken."""
+    return state.average - (k > 0) * _averaging_rate(state, k - 1) * (state.position - state.base)
+
+
 def accept(state: State, reading: Reading, climb: jax.Array) -> State:
     """Build on this centre, or else trust only as far as a parabola through it descends."""
     length = jnp.sqrt(square(reading.step))
     slope = dot(state.metric.whiten_gradient(state.base_gradient), reading.step)
     share = jnp.clip(jnp.where(slope < 0, slope / (2 * (slope - climb)), 0), 0.25, 0.5)
     gradient = state.metric.color_gradient(reading.gradient) * (2 * reading.level)
-    base, gradient, trust = choose(
+    base, gradient, trust, average = choose(
         reading.accepted,
-        (state.position, gradient, jnp.maximum(state.trust, 2 * length)),
-        (state.base, state.base_gradient, share * length),
+        (state.position, gradient, jnp.maximum(state.trust, 2 * length), state.average),
+        (state.base, state.base_gradient, share * length, average_without_step(state, reading.k)),
     )
     return state.replace(
-        base=base, base_gradient=gradient, trust=jnp.maximum(trust, SMALLEST_TRUST)
+        base=base, base_gradient=gradient, average=average, trust=jnp.maximum(trust, SMALLEST_TRUST)
     )
 
 
@@ -88,7 +97,7 @@ def move(state: State, reading: Reading, weight: jax.Array) -> tuple[State, jax.
     certain = 2 * signal / jnp.maximum(square(newton), noise_power) - 1
     fraction = jnp.minimum(fraction, jnp.fmax(certain, _NOISE_STEP * jax.lax.rsqrt(noise_power)))
     position = state.base - state.metric.color(fraction * newton) * state.domain.scales
-    rate = jnp.clip(_AVERAGING / (reading.k + 1), state.gain**1.3, 1)
+    rate = _averaging_rate(state, reading.k)
     average = position + (1 - rate) * (state.average - position)
     distance = jnp.minimum(jnp.sqrt(signal) * state.gain, state.trust) * (size / directions) ** 0.5
     return state.replace(position=position, average=average), distance

@@ -29,6 +29,8 @@ _MODEST_CONTRAST = 7.0
 _CONTRAST_RATE = 0.5
 _STEADY = 0.1
 _BIAS_RATE = 0.2
+# A rise of the loss at the centres by this many times the noise is put down to bias.
+_RELAPSE = 1.5
 _CRAMPED_CONTRAST = 10.0
 
 
@@ -82,7 +84,7 @@ def compare_radii(state: State, reading: Reading, *, crn: bool) -> tuple[State, 
         bias=dataclasses.replace(bias, gap=metric.color(bias.gap)),
         advantage=0.9 * state.advantage + 0.1 * advantage,
         # Common random numbers keep the curvature clear, however narrow the probes.
-        contrast=jnp.clip(contrast, 0.05 if crn else 2, 1e6),
+        contrast=jnp.clip(contrast, 0.05 if crn else 2, state.ceiling),
     )
     state = choose(k > 0, compared, state).replace(
         bias_level=state.levels.mean(),
@@ -131,6 +133,22 @@ def stiffen(state: State, space: Space, sweep: Sweep) -> tuple[State, Sweep]:
     )
 
 
+def watch_center(state: State, reading: Reading, value: jax.Array) -> State:
+    """Cap the contrast when the search climbs: it is then following a loss smoothed too far."""
+    recent = state.recent_value + reading.accepted * 0.25 * (value - state.recent_value)
+    recent = jnp.where(reading.k == 0, value, recent)
+    record = jnp.where(reading.k > 3, jnp.minimum(state.record_value, recent), jnp.inf)
+    # Noise in the steps lifts the loss too, and narrower probes would make that worse.
+    jitter = 2 * reading.level * state.gain * state.position.size * reading.variance
+    climbed = (recent - record > _RELAPSE * state.noise + jitter) & ~state.descending
+    lower = jnp.maximum(jnp.minimum(state.contrast, state.levels[0] / state.noise) / 2, 2)
+    return state.replace(
+        recent_value=recent,
+        record_value=jnp.where(climbed, (record + recent) / 2, record),
+        ceiling=jnp.where(climbed, lower, jnp.minimum(state.ceiling * 1.02, 1e6)),
+    )
+
+
 def resize(state: State, space: Space, follow: jax.Array, lost: jax.Array) -> State:
     """Scale the probes by ``follow``, or by more where they would sink into the noise."""
     outer = state.levels[0] / state.noise
@@ -167,7 +185,7 @@ def resize(state: State, space: Space, follow: jax.Array, lost: jax.Array) -> St
         levels=state.levels * factor**2,
         doubts=state.doubts * factor**2,
         contrast=contrast,
-        trust=jnp.clip(state.trust / factor, SMALLEST_TRUST, 1e6),
+        trust=jnp.clip(state.trust / factor, SMALLEST_TRUST, 64),
         power=state.power / factor**2,
         last_power=state.last_power / factor**2,
         bias=dataclasses.replace(state.bias, scatter=state.bias.scatter / factor**2),
