@@ -1,6 +1,7 @@
 """The default Newton methods beside plain JAX, and how their time grows with the dimension.
 
-Pass ``ratio`` or ``growth`` for one of the two tables.
+Pass ``ratio``, ``growth`` or ``accuracy`` for one table. ``OPENBLAS_NUM_THREADS=1`` speeds up the
+plain loop, so the comparison is fairest with it.
 """
 
 import sys
@@ -15,6 +16,7 @@ from workload import DIMENSION, loss, race, true_loss
 import jspsa
 from jspsa.analysis import Table
 
+NAMES = ("newton_spsa", "newton_spsa3", "newton_rdsa")
 REPLICATIONS, BUDGET = 500, 10_000
 # Every iteration of the plain loop costs the same, so a tenth of them is enough to time it.
 PLAIN_STEPS = BUDGET // 4 // 10
@@ -52,8 +54,7 @@ def ratio() -> Table:
         options = {"budget": BUDGET, "replications": REPLICATIONS, "progress": False}
         return lambda: jspsa.replicate(loss, jnp.ones(DIMENSION), method=name, **options)
 
-    names = ("newton_spsa", "newton_spsa3", "newton_rdsa")
-    timings = race({"plain": plain_jax()} | {name: default(name) for name in names})
+    timings = race({"plain": plain_jax()} | {name: default(name) for name in NAMES})
     plain = 1e9 * timings.pop("plain").seconds / (REPLICATIONS * PLAIN_STEPS)
     rows: list[dict[str, Any]] = [{"version": "plain jit(vmap(scan))", "ns an iteration": plain}]
     for name, timing in timings.items():
@@ -90,7 +91,24 @@ def growth() -> Table:
     return Table(rows, title=f"newton_spsa3, one run of {GROWTH_STEPS} iterations")
 
 
+def accuracy() -> Table:
+    problem = jspsa.problems.ellipsoid(noise=0.01)
+
+    def scaled(x: jax.Array, factor: jax.Array, key: jax.Array) -> jax.Array:
+        return factor * problem(x, key)
+
+    rows = []
+    for name in NAMES:
+        row: dict[str, Any] = {"method": name}
+        for factor in (1e-4, 1.0, 1e4):
+            options = {"budget": BUDGET, "replications": 100, "args": (jnp.float32(factor),)}
+            study = jspsa.replicate(scaled, problem.x0, method=name, progress=False, **options)
+            row[f"loss times {factor:g}"] = problem.score(study, "loss").median
+        rows.append(row)
+    return Table(rows, title="Median final loss: a rotated quadratic of condition 1e4, noise 0.01")
+
+
 if __name__ == "__main__":
-    for table in (ratio, growth):
+    for table in (ratio, growth, accuracy):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(table(), end="\n\n", flush=True)

@@ -102,7 +102,9 @@ def _rows() -> dict[str, Method]:
         rows[f"{name} regular"] = factory(**law, **regular, warm_start_method=warm)
         rows[f"{name} improved"] = factory(**law, **improved, warm_start_method=warm)
         rows[f"{name} stable"] = factory(**law)
-    raw_feedback = improved | {"recursion": newton.improved(definite_feedback=False)}
+    raw_feedback: dict[str, Any] = improved | {
+        "recursion": newton.improved(definite_feedback=False)
+    }
     rows[_TINY_ROW] = methods.newton_rdsa(
         perturbation=tiny, **raw_feedback, warm_start_method=warm_tiny
     )

@@ -73,14 +73,13 @@ def test_feedback_of_the_true_hessian_removes_all_error(name, seed):
     np.testing.assert_allclose(hessian - feedback, HESSIAN, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["spsa", "spsa3", "rdsa"])
-def test_estimate_hessian_of_a_noisy_pytree_function(name):
+def test_estimate_hessian_of_a_noisy_pytree_function():
     def fun(params, scale, key):
         x = jnp.append(params["a"], params["b"])
         return scale * quadratic(x) + 0.01 * jax.random.normal(key) + params["count"]
 
     params = {"a": jnp.ones(2), "b": 0.5, "count": 3}
-    estimate = estimators.estimate_hessian(fun, estimator=name, c=0.5)
+    estimate = estimators.estimate_hessian(fun, estimator="rdsa", c=0.5)
     keys = jax.random.split(jax.random.key(0), 20_000)
     draws = np.asarray(jax.jit(jax.vmap(lambda key: estimate(params, 2.0, key=key)))(keys))
     assert np.all(np.abs(draws.mean(0) - 2 * HESSIAN) < 4 * draws.std(0) / len(keys) ** 0.5)

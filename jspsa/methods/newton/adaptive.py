@@ -129,7 +129,8 @@ class AdaptiveNewton(NewtonPhase):
         else:
             step = self.sized(k, model.walls.boost * step + use * model.walls.drift)
             step = walls.stop_at_wall(self.space, model.walls, x, step)
-        new = Totals(use, share**2, jnp.abs(slope), jnp.abs(measured - expected), trusted * u)
+        residual = jnp.abs(measured - expected)
+        new = Totals(use, share**2, jnp.abs(slope), jnp.abs(measured), residual, trusted * u)
         return step, model._replace(hessian=hessian, memory=memory), state.totals.plus(new)
 
     def report(self, state: AdaptiveState) -> Settings:

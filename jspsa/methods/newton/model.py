@@ -47,15 +47,16 @@ class Totals(NamedTuple):
     iterations: jax.Array
     #: That of the probes' squared shares of their full length.
     coverage: jax.Array
-    #: Those of absolute values.
+    #: These three are of absolute values.
     slope: jax.Array
+    curvature: jax.Array
     residual: jax.Array
     gradient: jax.Array
 
     @classmethod
     def empty(cls, x: jax.Array) -> "Totals":
         zero = jnp.zeros((), x.dtype)
-        return cls(zero, zero, zero, zero, jnp.zeros_like(x))
+        return cls(zero, zero, zero, zero, zero, jnp.zeros_like(x))
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(*map(jnp.add, self, other))

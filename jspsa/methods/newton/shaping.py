@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
+from jspsa._structs import Scalar
 from jspsa.constraints import smallest_reach
 from jspsa.estimators.hessian import HessianEstimator, product
 from jspsa.methods._survey import rounding
@@ -30,6 +31,8 @@ _FASTEST_CHANGE = 0.75
 _FORCE_AGILITY = 1.5
 # A block is taken back if the loss rose by this many standard deviations, and by two probes' rise.
 _BLUNDER = 10.0
+# A model is scaled down at once if the measured curvature is below this share of its error.
+_INFLATED = 0.1
 # Uncertainty above the level would shrink the probes for ever, and so add to itself.
 _MOST_UNCERTAINTY = 0.5
 
@@ -94,10 +97,13 @@ def reshape(
     # The power is that of the usual decay of c^2, for a weight that falls as 1 / k.
     error = jnp.fmax(noise * weight**0.2, rounded)
     growth = _growth(phase.estimator, old, totals, error)
-    growth = jnp.where(blunder, 0, growth)
+    deflation = jnp.where(blunder, 1, _deflation(totals, growth))
+    growth = jnp.where(blunder, 0, growth / deflation)
     growth = jnp.clip(jnp.maximum(growth, blur**2), 1 / 8, 4)
     stretch = jnp.sqrt(growth)
-    model = old._replace(basis=old.basis * stretch, level=old.level * growth, noise=noise)
+    model = old._replace(
+        basis=old.basis * stretch, level=old.level * deflation * growth, noise=noise
+    )
     model = model._replace(memory=memory, clock=clock, heading=heading)
     model = model._replace(anchor=jnp.where(blunder, old.anchor, x))
 
@@ -178,14 +184,26 @@ def _growth(
 ) -> jax.Array:
     """The factor that takes the level to where curvature stands out from noise and slope."""
     size = model.start.size
-    slope = totals.mean(jnp.maximum(totals.slope - totals.residual, 0))
+    # Noise or a rough loss shows in the curvature too, and must not pass for slope.
+    slope = totals.mean(
+        jnp.maximum(totals.slope - jnp.minimum(totals.residual, totals.curvature), 0)
+    )
     error = estimator.curvature_noise * estimator.variance * eigenvalue_error(estimator, size, 1.0)
     floor = _CONTRAST * error * noise / model.level
     # On a plateau nothing at all is seen, and smaller probes would never find its edge.
     return jnp.maximum(jnp.where(totals.slope > 0, 2 * _RISE_PER_SLOPE * slope / size, 1), floor)
 
 
-def _escape(spectrum: Spectrum, uncertainty: jax.Array, totals: Totals) -> jax.Array:
+def _deflation(totals: Totals, growth: jax.Array) -> jax.Array:
+    """The factor on a model that expected far more curvature than the probes met, else 1.
+
+    The recursion would need ``p^2`` iterations for each halving of such an error.
+    """
+    share = totals.curvature / totals.residual
+    return jnp.where(share < _INFLATED, jnp.clip(jnp.maximum(share, growth), 1e-10, 1), 1)
+
+
+def _escape(spectrum: Spectrum, uncertainty: Scalar, totals: Totals) -> jax.Array:
     """One probe length along clearly negative curvature: at a saddle no gradient would leave."""
     lowest = jnp.arange(spectrum.signed.size) == jnp.argmin(spectrum.signed)
     direction = jnp.where(lowest, spectrum.vectors, 0).sum(axis=1)

@@ -44,7 +44,7 @@ def squared_errors(recursion, estimator, size, steps, runs=1, noise=0.0):
 
 def test_improved_spsa3_converges_at_the_published_rate(x64):
     # The theorem: the mean squared error is O(exp(-2 b0 n^(1 - r) / (1 - r))).
-    b0, r, n = 0.05, 0.6, np.array([2000, 20_000])
+    b0, r, n = 0.05, 0.6, np.array([1000, 8000])
     recursion = newton.improved(b0=b0, r=r, definite_feedback=False)
     errors = squared_errors(recursion, ESTIMATORS[1], 3, n[1], runs=64).mean(0)[n - 1]
     exponents = -2 * b0 * n ** (1 - r) / (1 - r)
@@ -59,8 +59,8 @@ def test_stable_error_never_grows_and_reaches_rounding(estimator, x64):
 
 
 def test_stable_averages_noise_away():
-    errors = squared_errors(newton.stable(), ESTIMATORS[0], 4, 8000, runs=64, noise=1.0).mean(0)
-    assert errors[-1] / errors[1999] == pytest.approx(1 / 4, rel=0.3)
+    errors = squared_errors(newton.stable(), ESTIMATORS[0], 4, 4000, runs=64, noise=1.0).mean(0)
+    assert errors[-1] / errors[999] == pytest.approx(1 / 4, rel=0.3)
 
 
 @given(st.integers(0, 1000))
@@ -81,7 +81,13 @@ def test_maps_agree_with_scipy(seed):
 
 
 def test_different_parts_never_share_a_compiled_program():
-    parts = [*ESTIMATORS, newton.absolute(), newton.square_root(), newton.regular(), newton.stable()]
+    parts = [
+        *ESTIMATORS,
+        newton.absolute(),
+        newton.square_root(),
+        newton.regular(),
+        newton.stable(),
+    ]
     for first, second in itertools.combinations(map(jax.tree.structure, parts), 2):
         assert first != second
 
