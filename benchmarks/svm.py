@@ -105,7 +105,7 @@ def spsa(data):
                 jspsa.smooth(objective, 1e-5), start, args=(features, labels), budget=budget
             )
             print(
-                f"  {budget}: {objective(found.x, features, labels) / exact - 1:.2%} above, "
+                f"  {budget}: {objective(found.x, features, labels) / exact - 1:.3%} above, "
                 f"{time.perf_counter() - began:.1f} s"
             )
 

@@ -51,21 +51,23 @@ def smooth(fun: Callable[..., Any], delta: PyTree) -> Callable[..., Any]:
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, but got {fun!r}.")
     _check_delta(delta)
-    seeded = not takes_key(fun) and takes_seed(fun, 1)
-    randomness = "seed" if seeded else "key" if takes_key(fun) else None
+    keyed = takes_key(fun)
+    seeded = not keyed and takes_seed(fun, 1)
     signature = _signature_with_key(fun, seeded)
 
     def smoothed(*args: Any, **kwargs: Any) -> Any:
         call = signature.bind(*args, **kwargs)
         moved, key = _move(call.args[0], delta, as_key(call.arguments["key"]))
-        if randomness is None:
-            del call.arguments["key"]
+        if seeded:
+            call.arguments["key"] = int(jax.random.bits(key, dtype="uint32")) >> 1
+        elif keyed:
+            call.arguments["key"] = key
         else:
-            call.arguments["key"] = (
-                int(jax.random.bits(key, dtype="uint32")) >> 1 if seeded else key
-            )
-        keywords = {randomness if name == "key" else name: v for name, v in call.kwargs.items()}
-        return fun(moved, *call.args[1:], **keywords)  # type: ignore[misc]
+            del call.arguments["key"]
+        keywords = call.kwargs
+        if seeded and "key" in keywords:
+            keywords["seed"] = keywords.pop("key")
+        return fun(moved, *call.args[1:], **keywords)
 
     # Drivers and optax read the signature to decide which arguments to pass.
     smoothed.__signature__ = signature  # type: ignore[attr-defined]

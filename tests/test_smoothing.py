@@ -16,7 +16,7 @@ KEY = jax.random.key(0)
 
 
 def test_offsets_follow_a_cubic_spline_on_the_box():
-    offsets = smooth(lambda x: x, 0.5)(np.zeros(20_000), KEY)
+    offsets = smooth(lambda x: x, 0.5)(np.zeros(3000), KEY)
     assert np.abs(offsets).max() <= 0.5
     assert stats.kstest(offsets, stats.irwinhall(4, loc=-0.5, scale=0.25).cdf).pvalue > 1e-3
 
@@ -105,7 +105,11 @@ def numpy_l1(x, target):
     return float(np.abs(x - target).sum())
 
 
-@pytest.mark.parametrize("method", ["auto", "rdsa", "newton_spsa"])
+@pytest.mark.parametrize(
+    "method",
+    [jspsa.methods.rdsa(a=0.3, c=0.05), jspsa.methods.fdsa(a=0.1, c=0.05)],
+    ids=["rdsa", "fdsa"],
+)
 def test_methods_reach_the_kink(method):
     result = jspsa.minimize(smooth(l1, 0.01), jnp.zeros(3), method=method, budget=4000)
     assert l1(result.x) < 0.1

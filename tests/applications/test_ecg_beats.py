@@ -81,6 +81,14 @@ def test_headers_without_a_length_or_with_segments(record):
     np.testing.assert_array_equal(read_beats(record, start=8, stop=20).points, expected)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "latin-1"])
+def test_a_header_saved_on_windows_with_a_micro_sign(record, encoding):
+    expected, header = read_beats(record).points, record.with_suffix(".hea")
+    text = "# Müller\n" + header.read_text().replace("uV", "\N{MICRO SIGN}V") + "\n# end\n"
+    header.write_text(text, encoding=encoding, newline="\r\n")
+    np.testing.assert_array_equal(read_beats(record).points, expected)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

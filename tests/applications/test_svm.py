@@ -180,7 +180,8 @@ def test_few_units_of_the_recording_tell_moving_from_rest(shared_data):
 def test_spsa_comes_close_to_the_exact_solver():
     exact = SparseSVC(beta=5).fit(X, Y).objective_history_[0][-1]
     objective = functools.partial(svm_objective, beta=5)
-    found = jspsa.minimize(jspsa.smooth(objective, 1e-4), np.zeros(13), args=(X, Y), budget=20_000)
+    measure, method = jspsa.smooth(objective, 1e-4), jspsa.methods.spsa(a=0.01, c=0.01)
+    found = jspsa.minimize(measure, np.zeros(13), args=(X, Y), method=method, budget=20_000)
     assert 1 - 1e-5 < objective(found.x, X, Y) / exact < 1.02
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from jspsa.applications.ecg.beats import Beats, cut_beats
 # The other annotations mark rhythm changes, noise, wave boundaries and the like.
 _BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
 _MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3}
+_MICROVOLTS = re.compile(rb"/(\xb5|\xc2\xb5|\xce\xbc)V")  # In Latin-1 or UTF-8.
 _BYTES_PER_SAMPLE = {"8": 1, "80": 1, "310": 4 / 3, "311": 4 / 3, "212": 1.5, "24": 3, "32": 4}
 _BYTES_PER_SAMPLE |= {"16": 2, "61": 2, "160": 2}
 # Seconds read either side of the span, so that the filter and the detector have settled in it.
@@ -62,7 +64,7 @@ def read_beats(
 
     base = _base_path(record)
     header = _read_header(base)
-    names, units = _describe_signals(header)
+    names, units = _describe_signals(base, header)
     channels = _choose_leads(leads, names, units)
     stored, shortest_file = _stored_length(base, header, channels)
     span, window = _span(start, stop, header.fs, header.sig_len or stored)
@@ -120,7 +122,7 @@ def _read_header(base: str) -> Any:
     return header
 
 
-def _describe_signals(header: Any) -> tuple[list[str], list[str]]:
+def _describe_signals(base: str, header: Any) -> tuple[list[str], list[str]]:
     """Each signal's name and unit."""
     # A record in several segments lists all its signals in the first.
     listing = next(filter(None, getattr(header, "segments", None) or [header]))
@@ -130,7 +132,13 @@ def _describe_signals(header: Any) -> tuple[list[str], list[str]]:
             f"{len(listing.sig_name or ())}."
         )
     names = [(name or "").strip() or str(index) for index, name in enumerate(listing.sig_name)]
-    return names, listing.units
+    # wfdb drops what is not ASCII, and so would read microvolts as volts.
+    file = Path(
+        f"{base}.hea" if listing is header else Path(base).with_name(f"{listing.record_name}.hea")
+    )
+    lines = [line for line in file.read_bytes().splitlines() if re.match(rb"\s*[^#\s]", line)]
+    units = zip(lines[-len(names) :], listing.units, strict=True)
+    return names, ["uV" if _MICROVOLTS.search(line) else unit for line, unit in units]
 
 
 def _choose_leads(
