@@ -45,7 +45,7 @@ def draw(comparison: jspsa.analysis.Comparison, path: Path) -> None:
     figure.canvas.draw()
     # A palette makes the file a third of the size.
     picture = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1).save(path, optimize=True)
 
 
 if __name__ == "__main__":
