@@ -68,6 +68,7 @@ def cma_es(objective, x0, budget, seed):
     return strategy.result.xfavorite[: x0.size]
 
 
+PACKAGES = ("noisyopt", "qiskit-algorithms", "pennylane", "cma", "nevergrad")
 PEERS = {
     "noisyopt": noisyopt,
     "Qiskit": qiskit,

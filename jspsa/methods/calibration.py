@@ -23,6 +23,7 @@ _AXIS_CONTRAST = 14.0
 _PROBE_CONTRAST = 10.0
 # Measurements per parameter below which the axes cost more than they repay.
 _AXES_FROM = 16
+_AXES_SHARE = 0.15
 # Under `steps=` no budget says what is affordable, and an axis survey takes O(p^2) time.
 _MOST_AXES = 2000
 
@@ -260,7 +261,9 @@ class DirectionSurvey(Phase):
         clear = jnp.sqrt(_PROBE_CONTRAST * noise / rise)
         factor = jnp.maximum(stride(slope / rise), jnp.minimum(clear, state.widest / state.reach))
         # The later batches share one reach, since a few directions can miss the steep ones.
-        settled = (jnp.abs(jnp.log(factor)) < 0.3) | (2 * k + 2 > self.steps)
+        settled = (jnp.abs(jnp.log(factor)) < 0.3) | (
+            k >= jnp.maximum(self.steps - 3, self.steps // 2)
+        )
         factor = jnp.where(settled, 1, jnp.minimum(factor, 4))
         factor = jnp.where(2 * finite.sum() > self.pairs, factor, 0.25)
         return dataclasses.replace(state, reach=state.reach * factor)
@@ -279,7 +282,7 @@ class DirectionSurvey(Phase):
         slope, rise, spread = self._summary(state)
         # Without noise the probe is small, but still rises above rounding and smooths over kinks.
         wanted = jnp.maximum(_PROBE_CONTRAST * noise, 300 * rounding(state.baseline.value))
-        c = reach * jnp.clip(jnp.sqrt(wanted / rise), 0.2, 2)
+        c = reach * jnp.clip(jnp.sqrt(wanted / rise), 0.5, 2)
         c = jnp.where(state.weight > 0, c, state.reach)
         curvature = jnp.maximum(2 * rise / reach**2, state.least_trace) * state.shape
         # The even part varies with direction as the Hessian's off-diagonal norm.
@@ -295,8 +298,8 @@ class DirectionSurvey(Phase):
         }
 
 
-def survey_axes(task: Task, share: float) -> AxisSurvey | None:
-    """An axis survey for about ``share`` of the budget, or None where that is too little."""
+def survey_axes(task: Task) -> AxisSurvey | None:
+    """An axis survey for up to about 15% of the budget, or None where that is too little."""
     size, budget = task.size, task.budget
     if size > _MOST_AXES if budget is None else budget < max(_AXES_FROM * size, 60):
         return None
@@ -305,7 +308,7 @@ def survey_axes(task: Task, share: float) -> AxisSurvey | None:
     noise_steps = math.ceil(6 / (2 * pairs + 1))
     steps = 4 * batches + math.ceil(6 / pairs)
     if budget is not None:
-        steps = max(min(steps, int(share * budget) // (2 * pairs + 1) - noise_steps), batches)
+        steps = max(min(steps, int(_AXES_SHARE * budget) // (2 * pairs + 1) - noise_steps), batches)
     return AxisSurvey(
         steps=noise_steps + steps,
         noise_steps=noise_steps,
@@ -344,7 +347,7 @@ def calibrate(
     """
     if scales is None and c is not None:
         scales = jnp.ones(task.size, task.dtype)
-    axes = survey_axes(task, 0.1)
+    axes = survey_axes(task)
     directions = survey_directions(task, c=c, scales=scales)
     return (directions,) if axes is None else (axes, directions)
 

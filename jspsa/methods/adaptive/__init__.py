@@ -12,8 +12,8 @@ _MOST_FULL = 256
 _FEWEST_SWEEPS = 6
 # A budget too small for this many iterations goes further in SPSA's steps of two measurements.
 _FEWEST_STEPS = 4
-# Few distinct counts of directions, so that another budget seldom compiles anew.
-_DIRECTIONS = (32, 8, 4, 2)
+# Counts of directions and the budgets they need. Few, so that another budget seldom compiles anew.
+_DIRECTIONS = {32: 1500, 8: 150, 4: 70}
 
 
 @struct
@@ -23,8 +23,8 @@ class Auto(Method):
     name = "auto"
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
-        survey = survey_axes(task, 0.15) or survey_directions(task)
-        directions = min(task.size, _DIRECTIONS[0])
+        survey = survey_axes(task) or survey_directions(task)
+        directions = min(task.size, max(_DIRECTIONS))
         if task.budget is not None:
             left = task.budget - survey.steps * survey.num_points
             directions = _directions(task.size, left)
@@ -37,7 +37,7 @@ class Auto(Method):
 def _directions(size: int, budget: int) -> int:
     if size <= _MOST_FULL and budget >= _FEWEST_SWEEPS * (2 * size + EXTRA_POINTS):
         return size
-    return min(size, next((count for count in _DIRECTIONS if budget >= 50 * count), 2))
+    return min(size, next((count for count, least in _DIRECTIONS.items() if budget >= least), 2))
 
 
 def auto() -> Method:

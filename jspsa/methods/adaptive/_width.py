@@ -171,7 +171,8 @@ def resize(state: State, space: Space, follow: jax.Array, lost: jax.Array) -> St
     least = 2 * smallest_reach(state.position, space.resolution) / state.domain.scales
     least += float(jnp.finfo(least.dtype).tiny) ** (1 / 3)
     low, high = state.domain.limits(space, state.position)
-    factor = jnp.maximum(factor, jnp.minimum(jnp.min(jnp.maximum(least, low) / extents), 2))
+    factor = jnp.maximum(factor, jnp.minimum(jnp.min(least / extents), 2))
+    factor = jnp.maximum(factor, jnp.minimum(jnp.max(low / extents), 1))
     factor = jnp.minimum(factor, jnp.maximum(jnp.max(high / extents), 1))
     wanted, squeeze = factor * extents, state.squeeze
     if squeeze is not None:

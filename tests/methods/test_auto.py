@@ -1,0 +1,219 @@
+"""The default method. Most tests share one compiled shape: six float64 parameters, on the host."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jspsa
+
+SIZE = 6
+START = np.array([1.0, -0.7, 0.02, 1.6, -2.0, 0.4])
+OPTIMUM = np.array([0.3, 0.9, -0.8, 0.5, -1.1, 1.4])
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
+
+
+def turned(x):
+    return (x - OPTIMUM) @ ROTATION
+
+
+def bowl(x, condition=30):
+    return turned(x) ** 2 @ np.geomspace(1, condition, SIZE)
+
+
+def lopsided(x):
+    return np.sum(np.expm1(turned(x)) - turned(x), axis=-1)
+
+
+def rosenbrock(x):
+    return np.sum(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2, axis=-1)
+
+
+def solve(loss, x0=START, *, noise=0.0, key=0, budget=2000, **options):
+    rng = np.random.default_rng(key)
+
+    def measure(points):
+        return loss(points) + noise * rng.normal(size=len(points))
+
+    result = jspsa.minimize(measure, x0, budget=budget, key=key, batched=True, jit=False, **options)
+    assert result.success
+    assert result.nfev <= budget
+    return result
+
+
+@pytest.mark.parametrize(
+    ("loss", "x0", "budget"),
+    [
+        (lambda x: bowl(x, 1e8), START, 1500),
+        (rosenbrock, np.zeros(SIZE), 2500),
+        (lambda x: np.abs(turned(x)).sum(-1), START, 3000),
+        (lambda x: np.abs(turned(x)).max(-1), START, 4000),
+        (lambda x: bowl(x - 1e4), START, 1000),
+        (bowl, 1e-7 * START, 1000),
+        (lambda x: (turned(x)[..., :2] ** 2).sum(-1), START, 1000),
+    ],
+    ids=["condition 1e8", "valley", "l1", "max", "far", "tiny start", "flat directions"],
+)
+def test_without_noise_it_solves(loss, x0, budget):
+    assert loss(solve(loss, x0, budget=budget).x) < 1e-8 * loss(x0)
+
+
+def test_it_ends_far_below_the_noise_and_reports_it():
+    results = [solve(bowl, noise=1.0, key=key) for key in range(5)]
+    assert np.median([bowl(result.x) for result in results]) < 1e-3
+    assert np.median([result.settings["noise"] for result in results]) == pytest.approx(1, rel=0.3)
+    assert results[0].settings["probe_size"].shape == (SIZE,)
+    assert 0 < results[0].settings["gain"] < 0.3
+
+
+def test_wide_probes_do_not_bias_a_lopsided_loss():
+    losses = [lopsided(solve(lopsided, noise=0.05, key=key, budget=4000).x) for key in range(5)]
+    assert np.median(losses) < 0.005
+
+
+def test_wide_probes_do_not_lose_a_periodic_loss():
+    def waves(x):
+        return np.sum(1 - np.cos(x - OPTIMUM), axis=-1)
+
+    for key in range(5):
+        assert waves(solve(waves, noise=0.1, key=key).x) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("factor", "offset", "units"),
+    [(1e6, 0, 1), (1e-6, 0, 1), (1, 1e4, 1), (1, 0, np.geomspace(1e-5, 1e5, SIZE))],
+    ids=["large loss", "small loss", "offset", "units"],
+)
+def test_units_do_not_matter(factor, offset, units):
+    def log_losses(factor, offset, units):
+        def loss(x):
+            return factor * lopsided(x / units) + offset
+
+        runs = [solve(loss, START * units, noise=0.05 * factor, key=key) for key in range(8)]
+        return np.log([lopsided(run.x / units) for run in runs])
+
+    plain, changed = log_losses(1, 0, 1), log_losses(factor, offset, units)
+    assert abs(changed.mean() - plain.mean()) < 3 * plain.std(ddof=1) * np.sqrt(2 / 8)
+
+
+def test_it_carries_on_past_occasional_nans():
+    rng = np.random.default_rng(0)
+    result = solve(lambda x: np.where(rng.random(len(x)) < 0.05, np.nan, bowl(x)), noise=0.1)
+    assert bowl(result.x) < 1e-2
+
+
+def test_it_keeps_out_of_a_region_of_nans():
+    def walled(x):
+        return np.where((x > OPTIMUM - 1.7).all(-1), bowl(x), np.nan)
+
+    assert bowl(solve(walled, noise=0.01).x) < 1e-2
+
+
+def test_without_noise_it_never_ends_above_its_start():
+    assert bowl(solve(bowl, OPTIMUM, budget=500).x) < 1e-20
+
+
+def test_a_constant_loss_leaves_the_start_alone():
+    np.testing.assert_allclose(solve(lambda x: np.ones(len(x)), budget=500).x, START)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+@pytest.mark.parametrize(
+    ("lower", "upper"),
+    [
+        ([-3, -3, -0.3, -3, -3, -3], [3, 0.2, 3, 3, np.inf, 3]),
+        ([0.8, -3, 0, 1.5, -3, -3], [3, -0.5, 3, 3, -1.9, 0.5]),
+        ([1, -0.7, 0.02, -3, -3, -3], [1, -0.7, 0.02, 3, 3, 3]),
+        (START, START + 2),
+    ],
+    ids=["faces", "corner", "equal bounds", "start in a corner"],
+)
+def test_bounds(lower, upper, noise):
+    def loss(x):
+        assert ((x >= lower) & (x <= upper)).all()
+        return bowl(x)
+
+    box = scipy.optimize.Bounds(lower, upper)
+    exact = scipy.optimize.minimize(bowl, START, bounds=box, tol=1e-14)
+    result = solve(loss, noise=noise, bounds=box)
+    assert bowl(result.x) - exact.fun < (noise / 3 or 1e-6)
+
+
+def test_projection():
+    def onto_ball(x):
+        return x / jnp.maximum(jnp.linalg.norm(x), 1)
+
+    ball = scipy.optimize.NonlinearConstraint(lambda x: x @ x, 0, 1)
+    exact = scipy.optimize.minimize(bowl, START, constraints=ball, tol=1e-12)
+    for noise, tolerance in [(0.0, 1e-3), (0.1, 0.05)]:
+        x = solve(bowl, noise=noise, projection=onto_ball).x
+        assert np.linalg.norm(x) < 1 + 1e-9
+        assert bowl(x) - exact.fun < tolerance
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+@pytest.mark.parametrize(
+    ("integer", "optimum", "bounds"),
+    [
+        ([True] * 6, [7, -4, 0, 12, 3, -9], (-20, 20)),
+        ([True] * 6, [0, 1, 1, 0, 1, 0], (0, 1)),
+        ([True] * 3 + [False] * 3, [7, -4, 0, 0.35, 2.2, -1.6], (-20, 20)),
+    ],
+    ids=["integer", "binary", "mixed"],
+)
+def test_integers(integer, optimum, bounds, noise):
+    integer = np.array(integer)
+
+    def loss(x):
+        assert (x[..., integer] % 1 == 0).all()
+        return bowl(x - optimum + OPTIMUM, 4)
+
+    result = solve(loss, np.ones(SIZE), noise=noise, integer=integer, bounds=bounds, budget=3000)
+    np.testing.assert_allclose(result.x, optimum, atol=0.05)
+
+
+def test_published_problems(x64):
+    quadratic = jspsa.problems.quadratic(noise=0.1, noise_model="state")
+    fourth_order = jspsa.problems.fourth_order(noise=0.1, noise_model="state")
+
+    def either(x, first, key):
+        return jnp.where(first, quadratic(x, key), fourth_order(x, key))
+
+    def study(first):
+        return jspsa.replicate(
+            either,
+            jnp.ones(10),
+            args=(jnp.asarray(first),),
+            budget=10_000,
+            replications=16,
+            bounds=(-2.048, 2.047),
+            probe_outside=True,
+        )
+
+    assert quadratic.score(study(True), "nmse").mean < 1e-3
+    assert fourth_order.score(study(False), "normalized_loss").mean < 1.5e-3
+
+
+def test_common_random_numbers_average_out_the_samples():
+    def loss(x, key):
+        shift, level = jax.random.normal(key, (2,))
+        return (x["only"] - 3 - shift) ** 2 + 100 * level
+
+    result = jspsa.replicate(loss, {"only": 0.0}, steps=400, replications=16, crn=True)
+    assert (np.asarray(result.nit) == 400).all()
+    # The mean of the 400 samples would be off by 0.05.
+    assert np.sqrt(np.mean((result.x["only"] - 3) ** 2)) < 0.15
+
+
+def test_many_parameters_take_little_memory():
+    size = 100_000
+    optimum = jax.random.normal(jax.random.key(0), (size,))
+    result = jspsa.minimize(lambda x: jnp.sum((x - optimum) ** 2), jnp.zeros(size), budget=1200)
+    assert result.x.dtype == jnp.float32
+    # Each direction measured can remove one part in `size` of the loss, and there are about 400.
+    assert 1 - result.fun / jnp.sum(optimum**2) > 200 / size
+
+
+def test_a_tiny_budget_still_descends():
+    assert bowl(solve(bowl, budget=30).x) < bowl(START) / 2
