@@ -1,5 +1,8 @@
 """Optimize noisy functions that have no usable gradient: SPSA, RDSA and their relatives, in JAX."""
 
+import importlib
+from types import ModuleType
+
 from jspsa import analysis, estimators, gains, methods, perturbations, problems, transforms
 from jspsa._version import __version__
 from jspsa.analysis import compare
@@ -38,3 +41,9 @@ __all__ = [
     "transforms",
     "value_and_grad",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name != "applications":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("jspsa.applications")  # On first use: the core needs none of it.

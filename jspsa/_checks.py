@@ -15,6 +15,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def inside_transformation(tree: PyTree) -> bool:
+    """Like ``is_traced``, but true anywhere under ``jax.jit``, where even a constant is traced."""
+    return is_traced((tree, jax.device_put(0)))
+
+
 def as_float(value: Any) -> Any:
     """A Python float unless traced, so that ``1``, ``1.0`` and ``np.float64(1)`` compile alike."""
     return value if isinstance(value, jax.core.Tracer) else float(value)

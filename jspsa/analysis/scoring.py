@@ -14,7 +14,7 @@ from jspsa._checks import check_choice, check_count
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.arguments import Options, Setup, prepare
-from jspsa.drivers.host import _unshared, as_number, as_numbers
+from jspsa.drivers.host import as_number, as_numbers, as_seeds, unshared
 from jspsa.drivers.replication import replication_keys
 from jspsa.drivers.tracing import TracedObjective
 from jspsa.problems import Problem
@@ -104,7 +104,7 @@ class MeasuringScorer:
         batched = self.setup.options.batched
         if self.setup.caller.name == "key":
             return wrap_words(words) if batched else [wrap_words(pair) for pair in words]
-        seeds = (words[:, 0] >> 1).astype(np.int64)
+        seeds = as_seeds(words)
         return seeds if batched else seeds.tolist()
 
     def _measure(self, point: np.ndarray, randomness: Any) -> Any:
@@ -117,7 +117,7 @@ class MeasuringScorer:
         calls = [(each, layout.for_objective(point), *options.args) for each in randomness]
         if options.executor is not None:
             try:
-                futures = [options.executor.submit(_unshared(caller), *call) for call in calls]
+                futures = [options.executor.submit(unshared(caller), *call) for call in calls]
             except RuntimeError:  # Curves are scored when first read, maybe after its shutdown.
                 pass
             else:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jspsa import methods
-from jspsa._checks import check_choice, check_count, is_traced
+from jspsa._checks import check_choice, check_count, inside_transformation
 from jspsa._keys import KeyLike, key_words
 from jspsa._objective import Caller, takes_key, takes_seed
 from jspsa._structs import PyTree
@@ -81,7 +81,11 @@ class Setup:
     def record(self) -> dict[str, Any]:
         """The settings that decide the result, fit for JSON."""
         options = self.options
-        arrays = [leaf for leaf in jax.tree.leaves(options.args) if np.ndim(leaf) > 0]
+        arrays = [
+            leaf
+            for leaf in jax.tree.leaves(options.args)
+            if isinstance(leaf, np.ndarray | jax.Array)
+        ]
         return {
             "method": describe(self.method),
             "budget": None if options.budget is None else int(options.budget),
@@ -136,8 +140,7 @@ def prepare(
     method = resolve_method(options.method)
     budget, steps, final = _read_limits(options)
     key = key_words(options.key)
-    # Under jax.jit even a constant is traced, though no argument may be.
-    traced |= is_traced((x0, key, options.args, method, options.bounds, jax.device_put(0)))
+    traced |= inside_transformation((x0, key, options.args, method, options.bounds))
     layout, start = read_start(x0, stacked=stacked, traced=traced)
     caller, objective = None, None
     if fun is not None:

@@ -131,10 +131,14 @@ class Exchange:
         return words.astype(np.uint32).reshape(-1, 2)
 
     def seeds(self) -> np.ndarray:
-        """A seed for each point, in 31 bits, which any simulator takes."""
-        # Mixed, since keys are evenly spaced, and a simple generator would pass that on.
-        mixed = [np.random.SeedSequence(words).generate_state(1)[0] for words in self.key_words()]
-        return np.array(mixed, np.int64) >> 1
+        return as_seeds(self.key_words())
+
+
+def as_seeds(key_words: np.ndarray) -> np.ndarray:
+    """A seed for each key, in 31 bits, which any simulator takes."""
+    # Mixed, since keys are evenly spaced, and a simple generator would pass that on.
+    mixed = [np.random.SeedSequence(words).generate_state(1)[0] for words in key_words]
+    return np.array(mixed, np.int64) >> 1
 
 
 def as_number(value: Any) -> float:
@@ -174,6 +178,12 @@ def advance_on_host(run: WatchedRun, stretch: Stretch) -> None:
                 break
             if time.monotonic() >= deadline:
                 break
+    except AttributeError as error:
+        if isinstance(error.obj, np.ndarray):
+            error.add_note(
+                "jspsa: on the host the objective gets NumPy arrays. Use jnp.asarray(x)."
+            )
+        raise
     finally:
         if exchange.done:
             run.record(exchange.carry, exchange.done)
@@ -201,7 +211,7 @@ def _parallel(run: WatchedRun, exchange: Exchange, values: dict[int, float]) -> 
     assert caller is not None and options.executor is not None
     futures = {
         index: options.executor.submit(
-            _unshared(caller),
+            unshared(caller),
             randomness,
             layout.for_objective(exchange.point(index)),
             *options.args,
@@ -223,7 +233,7 @@ def _parallel(run: WatchedRun, exchange: Exchange, values: dict[int, float]) -> 
         raise errors[0]
 
 
-def _unshared(caller: Any) -> Any:
+def unshared(caller: Any) -> Any:
     """Dask runs equal calls once; a fresh token makes each measurement a call of its own."""
     return functools.partial(_call, uuid.uuid4().hex, caller)
 

@@ -13,6 +13,7 @@ import optax
 
 from jspsa._checks import check_count
 from jspsa._keys import KeyLike, key_words, wrap_words
+from jspsa._snapshot import Snapshot
 from jspsa._structs import PyTree
 from jspsa._version import __version__
 from jspsa.drivers.arguments import Options, Setup, prepare
@@ -20,7 +21,6 @@ from jspsa.drivers.batches import Batch, Rows, run_batch
 from jspsa.drivers.layout import array_module
 from jspsa.drivers.results import Info, Study
 from jspsa.drivers.run import as_history
-from jspsa.drivers.snapshot import Snapshot
 from jspsa.drivers.stepping import PerLane, streams_of
 from jspsa.methods.base import Method
 

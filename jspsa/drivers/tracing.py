@@ -15,9 +15,9 @@ from jspsa._jaxprs import inner_jaxprs
 from jspsa._keys import wrap_words
 from jspsa._lapack import evaluate_safely
 from jspsa._objective import Caller, NotScalarError
+from jspsa._snapshot import Slot, Snapshot
 from jspsa._structs import static, struct
 from jspsa.drivers.layout import Layout
-from jspsa.drivers.snapshot import Slot, Snapshot
 from jspsa.estimators.measuring import as_measurement
 
 _REMEMBERED_OBJECTIVES = 32

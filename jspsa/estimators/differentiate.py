@@ -46,7 +46,7 @@ def grad(
     The new function takes the arguments of ``fun`` and a keyword ``key``, and is pure in them.
 
     Args:
-        fun: A JAX function with a scalar value. A parameter named ``key`` gets a fresh key for
+        fun: A function with a scalar value. A parameter named ``key`` gets a fresh key for
             each measurement; leave it out of the positional arguments.
         argnums: Which positional arguments to differentiate. Their integer leaves get zeros.
         has_aux: ``fun`` returns ``(value, aux)`` and the new function ``(gradient, aux)``, with

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import check_all_positive, is_traced
+from jspsa._checks import check_all_positive, inside_transformation, is_traced
 from jspsa._objective import check_scalar
+from jspsa._snapshot import Snapshot
 from jspsa._structs import PyTree, Scalar
 from jspsa.constraints import at_least, smallest_reach
 from jspsa.estimators.gradient import AT_ONCE, GradientEstimator
@@ -126,15 +127,25 @@ def measure_points(
     size: int,
     crn: bool,
 ) -> jax.Array:
-    """``measure(index, key)`` for every index; one at a time if the points are large."""
+    """``measure(index, key)`` for every index.
+
+    Outside a JAX transformation these are plain calls, so the objective may be any Python code.
+    """
 
     def at(index: jax.Array) -> jax.Array:
         return measure(index, key if crn else jax.random.fold_in(key, index))
 
     indices = jnp.arange(num_points, dtype=jnp.int32)
-    if num_points * size <= AT_ONCE:
-        return jax.vmap(at)(indices)
-    return jax.lax.map(at, indices)
+    if not inside_transformation(key):
+        return jnp.stack([at(index) for index in indices])
+    before = Snapshot(measure, with_arrays=False)
+    values = jax.vmap(at)(indices) if num_points * size <= AT_ONCE else jax.lax.map(at, indices)
+    if before.changed_generators(Snapshot(measure, with_arrays=False)):
+        raise TypeError(
+            "The objective draws from NumPy or `random`, and under jit, vmap or scan that noise "
+            "would be frozen. Draw it from a parameter named `key`, or call this outside them."
+        )
+    return values
 
 
 def estimate_gradient(

@@ -6,7 +6,7 @@ Every factory takes the dimension, and ``noise``, the scale of Gaussian noise on
 """
 
 from jspsa.problems.catalog import (
-    FACTORIES,
+    FACTORIES,  # noqa: F401 (for the command line)
     ellipsoid,
     fourth_order,
     l1_norm,
@@ -18,7 +18,6 @@ from jspsa.problems.catalog import (
 from jspsa.problems.problem import Problem, Score
 
 __all__ = [
-    "FACTORIES",
     "Problem",
     "Score",
     "ellipsoid",

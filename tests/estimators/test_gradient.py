@@ -104,6 +104,15 @@ def test_argnums_aux_and_keywords_follow_jax():
     np.testing.assert_array_equal(aux["seen"], x + 1)
 
 
+def test_a_numpy_objective_works_eagerly_and_its_noise_is_never_frozen():
+    noise = np.random.default_rng(0)
+    drawn = np.random.default_rng(0).normal(size=2)
+    gradient = jspsa.grad(lambda x: float(x) + noise.normal(), estimator="fdsa", c=0.5)
+    assert gradient(1.0, key=0) == pytest.approx(1 + drawn[0] - drawn[1], rel=1e-5)
+    with pytest.raises(TypeError, match="would be frozen"):
+        jax.jit(jspsa.grad(lambda x: x + noise.normal()))(1.0, key=0)
+
+
 def test_descends_under_scan_and_takes_every_kind_of_key():
     gradient = jspsa.grad(lambda x: jnp.sum(x**2))
     keys = jax.random.split(jax.random.key(0), 200)

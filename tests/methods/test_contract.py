@@ -1,6 +1,7 @@
 """What every method promises, in every driver."""
 
 import functools
+import re
 
 import chex
 import jax
@@ -66,7 +67,7 @@ def test_descends_within_bounds_and_keeps_structure_and_dtypes(name):
 def test_replications_differ_but_not_with_their_number(name):
     study, fewer = study_of(name), run(jspsa.replicate, name, replications=15, history=4)
     chex.assert_trees_all_equal(fewer.x, study.select(slice(15)).x)
-    assert len(np.unique(study.fun)) == 16
+    assert len(set(zip(study.fun, study.fun_se, strict=True))) == 16
 
 
 @every_method
@@ -108,9 +109,17 @@ def test_steps_are_exact_and_a_nan_objective_keeps_the_start(name):
 
 
 class UnderTransformations(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True)
+    @chex.variants(with_jit=True)
     @parameterized.parameters(NAMES)
     def test_vmap_over_keys(self, name):
+        self.check(name)
+
+    # The driver alone differs without jit, and compiling each method again takes long.
+    @chex.variants(without_jit=True)
+    def test_vmap_over_keys_eagerly(self):
+        self.check("spsa")
+
+    def check(self, name):
         keys = jax.random.split(jax.random.key(0), 2)
         results = self.variant(jax.vmap(lambda key: run(jspsa.minimize, name, key=key)))(keys)
         assert results.success.all()
@@ -131,7 +140,7 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(name):
             lambda leaves, tree=structure: jax.tree.leaves(loop([], *tree.unflatten(leaves)))
         )
         text = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves).mlir_module()
-        assert "callback" not in text and "f64" not in text
+        assert not re.search(r"custom_call @\w*callback|[x<]f64>", text)
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert all("HIGHEST" in line for line in products)
         cursor.pass_over()

@@ -9,6 +9,8 @@ from jspsa import transforms
 
 PARAMS = {"w": np.float32([1.0, -2.0]), "b": np.float32(0.5)}
 
+NOISE = np.random.default_rng(0)
+
 
 def loss(params):
     return jnp.sum(params["w"] ** 2) + (params["b"] - 1) ** 2
@@ -179,6 +181,10 @@ def test_each_vmapped_lane_gets_its_own_key():
                 optax.inject_hyperparams(transforms.spsa)(0.1, directions=2), 1, value_fn=loss
             ),
             "static_args",
+        ),
+        (
+            lambda: train(transforms.spsa(0.1), 1, value_fn=lambda p: loss(p) + NOISE.normal()),
+            "frozen",
         ),
         (lambda: transforms.spsa(-0.1), "learning_rate"),
         (lambda: transforms.spsa(0.1, 0), "`c`"),

@@ -29,6 +29,9 @@ from jspsa.drivers.cpu.threefry import Words
 # Sums over at most this many terms are written out, which XLA vectorises across lanes.
 _LONGEST_UNROLLED = 16
 _MOST_FOLDS = 10
+# Beyond these, written-out hashes take longer to compile than they save.
+_MOST_CHAINED_HASHES = 3
+_MOST_UNROLLED_DRAWS = 16
 # A value is stored rather than recomputed once that would repeat this many instructions.
 _WORTH_STORING = 24
 # XLA compiles a loop that reads and writes under 1 KiB as one kernel, which cannot hold a barrier.
@@ -67,6 +70,10 @@ class _Emitter:
     def run(self, graph: Graph, arguments: Sequence[Any], batched: Sequence[bool]) -> list[Any]:
         """The graph's outputs, with a lane axis on those that ``batched`` flags."""
         self.data.update(zip(graph.inputs, arguments, strict=True))
+        draws = sum(operation.primitive.name == "random_bits" for operation in graph.operations)
+        # The older scheme of JAX counts its blocks differently.
+        partitionable = getattr(jax.config, "jax_threefry_partitionable", True)
+        self.unrolls_hashes = partitionable and draws <= _MOST_UNROLLED_DRAWS
         for operation in graph.operations:
             self._emit(operation)
         return [self._as(value, flag) for value, flag in zip(graph.outputs, batched, strict=True)]
@@ -284,13 +291,17 @@ class _Emitter:
 
     def _random(self, operation: Operation) -> tuple[Any, float] | None:
         name, output, key = operation.primitive.name, operation.outputs[0], operation.inputs[0]
-        if not getattr(jax.config, "jax_threefry_partitionable", True):
-            return None  # The older scheme counts its blocks differently.
+        if not self.unrolls_hashes:
+            return None
         if name == "random_wrap" and is_threefry(output.dtype):
             return Words(*_slices(self._get(key), len(output.shape))), self.cost.get(key, 0)
         if not is_threefry(key.dtype):
             return None
         cost = threefry.COST + self._input_cost(operation.inputs, output.shape)
+        if cost > _MOST_CHAINED_HASHES * threefry.COST + _WORTH_STORING:
+            return (
+                None  # Each word needs both words of the last hash: fusing doubles the code.
+            )
         words = self._words(key)
         if name == "random_fold_in":
             data = operation.inputs[1]

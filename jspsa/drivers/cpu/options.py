@@ -1,4 +1,4 @@
-"""Options for XLA's CPU compiler. They change speed only, and each may be missing from a release."""
+"""Options for XLA's CPU compiler. They change speed only, and a release may lack one."""
 
 import functools
 from typing import Any

@@ -86,6 +86,20 @@ def test_random_numbers_are_jaxs_own(draw):
     jax.tree.map(np.testing.assert_array_equal, ours, expected)
 
 
+def test_a_long_chain_of_splits_is_never_fused_whole():
+    def draw(key, _):
+        for _ in range(8):
+            key = random.split(key)[0]
+        return random.bits(key)
+
+    jaxpr = jax.make_jaxpr(lambda key: map_last_axis(draw, key, ()))(random.key(0))
+    names = [equation.primitive.name for equation in jaxpr.eqns]
+    assert names.count("random_split") >= 2
+    assert jax.jit(lambda key: map_last_axis(draw, key, ()))(random.key(0)) == draw(
+        random.key(0), ()
+    )
+
+
 def test_random_numbers_with_no_batch_and_in_64_bits(x64):
     def draw(key, _):
         return random.bits(random.fold_in(random.split(key)[1], 7), (3,), jnp.uint64)

@@ -16,13 +16,13 @@ from typing import Any
 import jax
 import numpy as np
 
-_DEEPEST = 8
+_DEEPEST = 12
 _MOST_OBJECTS = 20_000
 _LARGEST_CHECKED_BYTES = 2**26
 _LARGEST_COPIED_BYTES = 2**16
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_OWN_FOLDER = f"{pathlib.Path(__file__).parents[1]}{os.sep}"
+_OWN_FOLDER = f"{pathlib.Path(__file__).parent}{os.sep}"
 # Code that uses these acts on the world, so it must not even be tried with placeholders.
 _WORLD_PACKAGES = frozenset(
     {"subprocess", "socket", "http", "urllib", "requests", "httpx", "pennylane", "qiskit", "torch"}
@@ -42,10 +42,10 @@ class Snapshot:
         untraceable: Why the code should not be tried on tracers, if there is a reason.
     """
 
-    def __init__(self, *roots: Any) -> None:
+    def __init__(self, *roots: Any, with_arrays: bool = True) -> None:
         self.slots: dict[Slot, Hashable] = {}
         self.generators: dict[int, Hashable] = {}
-        self.complete = True
+        self.complete = self._with_arrays = with_arrays
         self.untraceable: str | None = None
         self._undo: dict[Slot | int, Callable[[], Any]] = {}
         self._seen: dict[int, Any] = {}  # Keeps objects alive, so that their ids stay theirs.
@@ -127,7 +127,7 @@ class Snapshot:
         self._undo[id(owner)] = lambda: write(state)
 
     def _array(self, array: np.ndarray) -> None:
-        if array.nbytes > _LARGEST_CHECKED_BYTES or array.dtype.hasobject:
+        if not self._with_arrays or array.nbytes > _LARGEST_CHECKED_BYTES or array.dtype.hasobject:
             self.complete = False
             return
         self.slots[id(array), None] = zlib.crc32(array.tobytes())
