@@ -120,12 +120,12 @@ def reshape(
         # Only a curvature that is beyond doubt may narrow a probe, or doubt would feed on itself.
         curvature = jnp.abs(jnp.sum(unit * product(old.hessian, unit), axis=0)) - uncertainty / 2
         natural = widths * stretch / jnp.sqrt(jnp.maximum(curvature, 1e-3))
-        box, within = walls.survey(phase.space, old.walls, x, jnp.fmin(natural, limit))
+        box, within = walls.survey(phase.space, old.walls, x, natural, limit)
         boost = (totals.iterations + 1) / (jnp.maximum(totals.coverage, totals.iterations / 4) + 1)
         force = box.force + _FORCE_AGILITY * news * boost * old.level * heading
         force = jnp.where(box.held & walls.movable(phase.space), force, 0)
         box = box._replace(force=force, boost=boost)
-        model, limit = model._replace(walls=box), jnp.minimum(limit, within)
+        model, limit = model._replace(walls=box), within
 
     rate = _AGILITY * weight * totals.iterations / free_entries(x.size)
     rate = jnp.where(k == 0, 0.999, jnp.minimum(rate, _FASTEST_CHANGE))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jspsa.constraints import Space, smallest_reach
 
 # At a wall a probe shrinks to this share of its size before its centre moves inwards.
-_WALL_SHARE = 0.2
+_WALL_SHARE = 0.35
 # The room that a probe's standard deviation leaves for its tails.
 _HEADROOM = 1.2
 
@@ -81,14 +81,21 @@ def stop_at_wall(space: Space, walls: Walls, x: jax.Array, step: jax.Array) -> j
     return step * jnp.min(jnp.where(crosses, ahead / jnp.abs(step), 1))
 
 
-def survey(space: Space, walls: Walls, x: jax.Array, natural: jax.Array) -> tuple[Walls, jax.Array]:
-    """Choose the parameters to hold, and a limit on the probe size of each.
+def survey(
+    space: Space, walls: Walls, x: jax.Array, natural: jax.Array, limit: jax.Array
+) -> tuple[Walls, jax.Array]:
+    """Choose the parameters to hold, and tighten the ``limit`` on the probe size of each.
 
     ``natural`` is the probe size that each parameter's own curvature would give it.
     """
     lower, upper = box(space)
     free, width, distance = movable(space), upper - lower, room(space, x)
-    least = jnp.maximum(_WALL_SHARE * natural, 8 * smallest_reach(x, space.resolution))
-    least = jnp.where(free, jnp.minimum(least, width / 8), least)
-    limit = width if space.probe_outside else jnp.maximum(distance, least) / _HEADROOM
-    return walls._replace(held=distance <= least, least_room=least), jnp.where(free, limit, jnp.inf)
+    least = jnp.maximum(
+        jnp.fmin(_WALL_SHARE * natural, limit), 8 * smallest_reach(x, space.resolution)
+    )
+    least = jnp.where(free, jnp.minimum(least, width / 4), least)
+    within = width if space.probe_outside else jnp.maximum(distance, least) / _HEADROOM
+    limit = jnp.where(free, jnp.minimum(limit, within), limit)
+    # Probes that may cross the bound need no room, and holding a parameter slows it.
+    held = distance <= (least / 4 if space.probe_outside else least)
+    return walls._replace(held=held, least_room=least), limit
