@@ -153,6 +153,9 @@ class AxisSurvey(Phase):
         # An axis that never rose clearly may be idle or periodic: keep it near its first guess.
         guess, widest = first_guess(state.x, self.space, pooled=True)
         clear = rise > _AXIS_CONTRAST / 2 * noise
+        # Far out, a period can rise by chance. That takes a full rise, on most axes, to believe.
+        full = rise > 0.8 * _AXIS_CONTRAST * noise
+        clear &= (scales < 4 * guess) | full & (3 * full.sum() >= 2 * (widest > 0).sum())
         growth = masked_mean(jnp.where(clear, jnp.log(scales / guess), 0), widest > 0, 0.0)
         scales = jnp.where(clear, scales, jnp.minimum(scales, guess * jnp.exp(growth).clip(2)))
         scales = jnp.where(widest > 0, jnp.minimum(scales, state.ceiling), guess)

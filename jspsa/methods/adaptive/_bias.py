@@ -7,7 +7,7 @@ from jspsa._structs import struct
 from jspsa.methods.adaptive._metric import square
 
 INNER_RADIUS = 0.6
-# A bias counts once it stands this many standard errors clear, and is tolerated up to this
+# A bias counts once it stands about this many standard errors clear, and is tolerated up to this
 # multiple of the answer's variance, since most of it is subtracted.
 _BIAS_EVIDENCE = 2.0
 _BIAS_TOLERANCE = 2.0
@@ -35,7 +35,7 @@ class Bias:
         return Bias(self.gap + weight * residual, weight * error, jnp.maximum(scatter, least))
 
     def _proven(self) -> jax.Array:
-        doubt = 1 + max(2 / self.gap.size, 0.02) ** 0.5 * _BIAS_EVIDENCE
+        doubt = 1 + min(max((2 / self.gap.size) ** 0.5, 0.15), 0.5) * _BIAS_EVIDENCE
         return jnp.maximum(square(self.gap) - doubt * self.variance, 0)
 
     def at(self, radius: jax.Array) -> jax.Array:

@@ -61,9 +61,9 @@ class Search(Phase):
         # Under common random numbers, noise is how one difference varies from batch to batch.
         gap = values[1] - values[2] - state.anchor_rise if self.crn else values[1] - values[0]
         probe_gap = gap if self.crn else jnp.where(spare == 1, _sweep.probe_gap(values), gap)
-        noise = _sweep.next_noise(state.noise, gap, values[0])
-        probe_noise = _sweep.next_noise(state.probe_noise, probe_gap, values[0])
-        state = state.replace(noise=noise, probe_noise=probe_noise)
+        noises, gaps = jnp.stack([state.noise, state.probe_noise]), jnp.stack([gap, probe_gap])
+        noises, quieter = _sweep.next_noise(noises, state.quieter, gaps, values[0])
+        state = state.replace(noise=noises[0], probe_noise=noises[1], quieter=quieter)
         sweep = _sweep.read(values, radius, spare, state.noise, crn=self.crn)
         state, sweep = _width.stiffen(state, self.space, sweep)
         state, reading = _interpret(state, jnp.asarray(k, values.dtype), sweep, radius, spare)

@@ -16,7 +16,7 @@ from jspsa.methods.base import Settings
 
 _FIRST_TRUST = 2.0
 FIRST_CONTRAST = 20.0
-SMALLEST_TRUST = 0.2
+SMALLEST_TRUST = 0.02
 
 
 def choose(condition: jax.Array, chosen: PyTree, other: PyTree) -> PyTree:
@@ -46,6 +46,7 @@ class State:
 
     noise: jax.Array  # At the centre.
     probe_noise: jax.Array
+    quieter: jax.Array  # The share of recent sweeps that found much less noise than that.
     levels: jax.Array  # Half the whitened curvature, as outer and as inner probes find it.
     doubts: jax.Array  # Their standard errors.
     contrast: jax.Array  # The outer level that is aimed at, over the noise.
@@ -135,6 +136,7 @@ def first_state(
         power=zero,
         noise=noise,
         probe_noise=noise,
+        quieter=zero,
         levels=jnp.full(2, level * radius**2),
         doubts=jnp.full(2, noise),
         contrast=zero + FIRST_CONTRAST,

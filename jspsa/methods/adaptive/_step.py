@@ -54,9 +54,12 @@ def adapt_gain(state: State, reading: Reading, weight: jax.Array) -> tuple[State
     rate = _GAIN_RATE * max(directions / size, 0.05) ** 0.5
     gain *= jnp.exp(jnp.clip(rate * gain * evidence, -0.4, 0.7))
     least = jnp.maximum(1.5 / (reading.k + 1), state.descending * (0.25 + 0.25 * state.kinked))
-    gain = jnp.minimum(jnp.maximum(gain, least), 1)
+    least = jnp.minimum(least * (directions / size) ** 0.5, 1)
+    gain = jnp.clip(gain, least, 1)
     path = state.metric.color((1 - jnp.minimum(gain, 0.7)) * path + weight * gradient)
-    gain, path = choose(reading.accepted, (gain, path), (state.gain, state.path))
+    # A refused step blames the gain, unless the trust region is what steers a clean descent.
+    blamed = jnp.where(state.descending & (directions == size), 1, 0.8) * state.gain
+    gain, path = choose(reading.accepted, (gain, path), (jnp.maximum(blamed, least), state.path))
     agreement = jnp.where(reading.accepted, jnp.clip(agreement, -1, 1), -0.5)
     return state.replace(gain=gain, path=path, power=power), agreement
 

@@ -63,11 +63,18 @@ class Sweep:
     lost: jax.Array
 
 
-def next_noise(noise: jax.Array, repeat_gap: jax.Array, value: jax.Array) -> jax.Array:
-    """Track the noise by the gaps between repeated measurements, which outliers sway little."""
-    sample = jnp.where(jnp.isfinite(repeat_gap), 0.886 * jnp.abs(repeat_gap), noise)
+def next_noise(
+    noises: jax.Array, quieter: jax.Array, gaps: jax.Array, value: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Track noise levels by the gaps between repeated measurements, which outliers sway little.
+
+    Noise that is relative to the loss falls fast, so a run of small gaps quickens the tracking.
+    """
+    samples = jnp.where(jnp.isfinite(gaps), 0.886 * jnp.abs(gaps), noises)
+    quieter = 0.7 * quieter + 0.3 * (jnp.mean(samples / noises) < 0.6)
+    rate = _NOISE_RATE + jnp.maximum(quieter - 0.6, 0)
     least = rounding(jnp.where(jnp.isfinite(value), value, 0))
-    return jnp.maximum(noise + _NOISE_RATE * (sample - noise), least)
+    return jnp.maximum(noises + rate * (samples - noises), least), quieter
 
 
 def probe_gap(values: jax.Array) -> jax.Array:

@@ -28,7 +28,7 @@ _FLATTENING = 2.0
 _MODEST_CONTRAST = 7.0
 _CONTRAST_RATE = 0.5
 _STEADY = 0.1
-_BIAS_RATE = 0.2
+_BIAS_RATE = 0.35
 # A rise of the loss at the centres by this many times the noise is put down to bias.
 _RELAPSE = 1.5
 _CRAMPED_CONTRAST = 10.0
@@ -80,11 +80,12 @@ def compare_radii(state: State, reading: Reading, *, crn: bool) -> tuple[State, 
     change *= jnp.minimum(gain / _STEADY, 1) ** 0.5
     contrast = state.contrast * jnp.exp(jnp.where(state.descending, 0, change))
 
+    least_contrast = min(size**0.5 / 2, 2)
     compared = state.replace(
         bias=dataclasses.replace(bias, gap=metric.color(bias.gap)),
         advantage=0.9 * state.advantage + 0.1 * advantage,
         # Common random numbers keep the curvature clear, however narrow the probes.
-        contrast=jnp.clip(contrast, 0.05 if crn else 2, state.ceiling),
+        contrast=jnp.clip(contrast, 0.05 if crn else least_contrast, state.ceiling),
     )
     state = choose(k > 0, compared, state).replace(
         bias_level=state.levels.mean(),
