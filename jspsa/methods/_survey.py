@@ -25,11 +25,13 @@ def stride(slope: jax.Array) -> jax.Array:
     return jnp.clip(1, jnp.minimum(slope / 3, 3), jnp.maximum(4 * slope, 0.5))
 
 
-def first_guess(x: jax.Array, space: Space, *, pooled: bool) -> tuple[jax.Array, jax.Array]:
+def first_guess(
+    x: jax.Array, space: Space, *, pooled: bool, doubted: bool = False
+) -> tuple[jax.Array, jax.Array]:
     """Each parameter's unit, judged from its start alone, and the largest its bounds allow.
 
     With ``pooled``, starts that look like draws from one distribution get one unit, since a
-    value near zero is then chance.
+    value near zero is then chance. With ``doubted``, so is a value far too small for that.
     """
     known = jnp.abs(x) > 1e-30
     size = jnp.log(jnp.where(known, jnp.abs(x), 1))
@@ -39,7 +41,7 @@ def first_guess(x: jax.Array, space: Space, *, pooled: bool) -> tuple[jax.Array,
         middle = jnp.sort(jnp.where(known, size, 1e3))[middles].mean()
         spread = jnp.sort(jnp.where(known, jnp.abs(size - middle), 1e3))[middles].mean()
         common = middle + 0.7 * spread
-        alike = (size - common < 1.5) & (common - size < 10 * spread) | ~known
+        alike = (size - common < 1.5) & ((common - size < 14 * spread) | doubted) | ~known
         size = jnp.where(alike & (spread < 1 + 3 / x.size**0.5), common, size)
     guess = jnp.exp(size) / 2
     widest = 1e9 * guess

@@ -151,7 +151,7 @@ class AxisSurvey(Phase):
         rise, noise, level = self._aim(state)
         scales = state.reach * jnp.clip((level / rise) ** (1 / state.power), 1e-3, 100)
         # An axis that never rose clearly may be idle or periodic: keep it near its first guess.
-        guess, widest = first_guess(state.x, self.space, pooled=True)
+        guess, widest = first_guess(state.x, self.space, pooled=True, doubted=True)
         clear = rise > _AXIS_CONTRAST / 2 * noise
         # Far out, a period can rise by chance. That takes a full rise, on most axes, to believe.
         full = rise > 0.8 * _AXIS_CONTRAST * noise

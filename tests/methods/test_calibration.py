@@ -108,3 +108,10 @@ def test_it_spends_a_small_share_of_the_budget(size, budget):
     phases = calibrate(task(size, budget))
     assert not any(phase.iterates for phase in phases)
     assert sum(phase.steps * phase.num_points for phase in phases) <= 0.35 * budget
+
+
+def test_a_start_near_zero_by_chance_does_not_freeze_a_weak_parameter():
+    x0 = np.array([0.9, -1.2, 1e-5, 0.6])
+    scales = survey(lambda x: np.sum(1 - np.cos(x - 1), -1), x0, noise=0.5)["scales"]
+    assert (scales > 0.1).all()
+    assert (scales < 6).all()

@@ -9,8 +9,8 @@ from jspsa.methods.adaptive._metric import square
 INNER_RADIUS = 0.6
 # A bias counts once it stands about this many standard errors clear, and is tolerated up to this
 # multiple of the answer's variance, since most of it is subtracted.
-_BIAS_EVIDENCE = 2.0
-_BIAS_TOLERANCE = 2.0
+_BIAS_EVIDENCE = 1.5
+_BIAS_TOLERANCE = 25.0
 
 
 @struct

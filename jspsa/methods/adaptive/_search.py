@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import static, struct
+from jspsa._structs import Scalar, static, struct
 from jspsa.constraints import Space
 from jspsa.methods.adaptive import _metric, _step, _sweep, _width
 from jspsa.methods.adaptive._bias import INNER_RADIUS
@@ -121,7 +121,7 @@ class Search(Phase):
         twin = state.anchor if self.crn else state.position
         return radius, spare, _sweep.layout(state.position, twin, state.base, moves, spare)
 
-    def _place(self, state: State, positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _place(self, state: State, positions: jax.Array) -> tuple[jax.Array, Scalar]:
         return jax.vmap(lambda row: state.domain.place(self.space, row))(positions)
 
     def _keep_best(self, state: State, points: jax.Array, values: jax.Array) -> State:
@@ -131,7 +131,7 @@ class Search(Phase):
         index = jnp.argmin(finite)
         best, better = points[index], finite[index] < state.best_value
         if self.space.probe_outside and self.space.lower is not None:
-            better &= ((best >= self.space.lower) & (best <= self.space.upper)).all()
+            better &= (jnp.clip(best, self.space.lower, self.space.upper) == best).all()
         return state.replace(
             exact=state.exact & ((values[0] == values[1]) | jnp.isinf(finite[:2]).any()),
             improving=finite[0] < state.best_value,
