@@ -22,4 +22,23 @@ def struct(cls: type[T]) -> type[T]:
 
     JAX rebuilds instances with tracers and placeholders, so validation belongs in a factory.
     """
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+    made: Any = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(made)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    children = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in children]
+
+    # Not jax.tree_util.register_dataclass: it finds two classes with like fields equal, so that
+    # jax.jit now and then runs the program of the other. Here the class is part of the structure.
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, n) for n in children], (made, *(getattr(node, n) for n in fixed))
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        values, structure = flatten(node)
+        return list(zip(keys, values, strict=True)), structure
+
+    def unflatten(structure: tuple[Any, ...], values: Any) -> Any:
+        return made(**dict(zip((*fixed, *children), (*structure[1:], *values), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
+    return made

@@ -17,7 +17,7 @@ from jspsa._structs import PyTree
 from jspsa.constraints import Space
 from jspsa.drivers.describe import describe, digest
 from jspsa.drivers.feasible import read_space
-from jspsa.drivers.layout import Layout, read_start
+from jspsa.drivers.layout import Layout, array_module, read_start
 from jspsa.drivers.plan import Plan, make_plan
 from jspsa.drivers.tracing import TracedObjective, trace_objective
 from jspsa.methods.base import Method, Task
@@ -140,6 +140,7 @@ def prepare(
     method = resolve_method(options.method)
     budget, steps, final = _read_limits(options)
     key = key_words(options.key)
+    key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
     traced |= inside_transformation((x0, key, options.args, method, options.bounds))
     layout, start = read_start(x0, stacked=stacked, traced=traced)
     caller, objective = None, None

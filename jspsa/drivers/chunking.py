@@ -100,10 +100,10 @@ def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
     point += _peak_bytes(jaxpr, varying=2)
     with setup.precision():
         x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        outcome = stepping.set_out.eval_shape(setup.space, x)  # type: ignore[attr-defined]
+        outcome = jax.eval_shape(stepping.set_out, setup.space, x)
         for phase in setup.plan.phases:
-            carry = stepping.begin.eval_shape(phase, outcome)  # type: ignore[attr-defined]
-            outcome = stepping.conclude.eval_shape(phase, setup.space, carry, outcome)  # type: ignore
+            carry = jax.eval_shape(stepping.begin, phase, outcome)
+            outcome = jax.eval_shape(stepping.conclude, phase, setup.space, carry, outcome)
             state = sum(map(_bytes, jax.tree.leaves(carry)))
             most = max(
                 most, _STATE_COPIES * state + point * _at_once(phase.num_points, layout.size)

@@ -90,6 +90,7 @@ class Run:
                 first,
                 self.plan.measurements(first),
                 bool(self.setup.options.crn),
+                type(self.phases[index]),
             )
             return Stretch(leg, carry, t - first, self._next_pause() - first)
         if estimate is None and self.final_measurements:
@@ -141,6 +142,7 @@ class Run:
             0,
             first_measurement,
             False,
+            Sample,
         )
         outcome = self.outcome()
         # Without the settings, all methods share one compiled estimate.

@@ -48,14 +48,15 @@ def without_lanes(value: PyTree) -> PyTree:
 def lanewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Compile ``function``, mapped over any ``PerLane`` arguments."""
 
-    @functools.wraps(function)
-    def mapped(*args: PyTree) -> PyTree:
+    def mapped(kinds: tuple[type, ...], *args: PyTree) -> PyTree:
         parts, fill = split_lanes(args)
         if not parts:
             return function(*args)
         return PerLane(jax.vmap(lambda lane: function(*fill(lane)))(parts))
 
-    return jax.jit(mapped)
+    mapped.__name__ = function.__name__
+    compiled = jax.jit(mapped, static_argnums=0)  # The kinds are there as in ``Leg.kind``.
+    return functools.wraps(function)(lambda *args: compiled(tuple(map(type, args)), *args))
 
 
 class Streams(NamedTuple):
@@ -108,6 +109,8 @@ class Leg:
     first_iteration: int
     first_measurement: int
     crn: bool = static()
+    #: Tells apart two of a user's phases with like fields, which JAX's own dataclasses may not.
+    kind: type = static()
 
     def method_key(self, k: jax.Array) -> jax.Array:
         return _nth_key(self.directions, self.first_iteration + k)

@@ -299,9 +299,7 @@ class _Emitter:
             return None
         cost = threefry.COST + self._input_cost(operation.inputs, output.shape)
         if cost > _MOST_CHAINED_HASHES * threefry.COST + _WORTH_STORING:
-            return (
-                None  # Each word needs both words of the last hash: fusing doubles the code.
-            )
+            return None  # Each word needs both words of the last hash: fusing doubles the code.
         words = self._words(key)
         if name == "random_fold_in":
             data = operation.inputs[1]
