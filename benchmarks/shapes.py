@@ -36,8 +36,8 @@ def simulation(x: jax.Array, key: jax.Array) -> jax.Array:
 
 
 def mean_loss(fun, answers) -> float:
-    keys = jax.random.split(jax.random.key(1), 200)
-    return float(jax.vmap(lambda x: jax.vmap(fun, (None, 0))(x, keys))(answers).mean())
+    keys = jax.random.split(jax.random.key(1), 50_000 // len(jax.tree.leaves(answers)[0]))
+    return float(jax.lax.map(lambda key: jax.vmap(fun, (0, None))(answers, key), keys).mean())
 
 
 def table() -> Table:
