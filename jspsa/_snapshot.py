@@ -197,7 +197,7 @@ def _frozen(state: Any) -> Hashable:
     return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
-def _token(value: Any) -> Hashable:
+def _token(value: Any) -> Any:
     return (type(value), repr(value)) if isinstance(value, _PLAIN) else id(value)
 
 

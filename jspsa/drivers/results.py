@@ -68,7 +68,7 @@ class History:
     settings: dict[str, Any]
 
 
-@dataclasses.dataclass(frozen=True)
+@struct
 class _Fields:
     x: PyTree
     fun: Any

@@ -36,7 +36,9 @@ def split_lanes(tree: PyTree) -> tuple[list[PyTree], Callable[[list[PyTree]], Py
 
     def fill(parts: list[PyTree]) -> PyTree:
         supply = iter(parts)
-        return structure.unflatten(next(supply) if isinstance(n, PerLane) else n for n in nodes)
+        return jax.tree.unflatten(
+            structure, [next(supply) if isinstance(n, PerLane) else n for n in nodes]
+        )
 
     return [node.value for node in nodes if isinstance(node, PerLane)], fill
 

@@ -39,7 +39,7 @@ def load_study(path: str | os.PathLike[str], *, like: PyTree = None) -> Study:
         if [_names(leaf_path) for leaf_path, _ in wanted] != order:
             raise ValueError(f"`like` does not match the parameters in {path}, which are {order}.")
         found = {_names(p): leaf for p, leaf in jax.tree.flatten_with_path(tree)[0]}
-        return structure.unflatten(np.asarray(found[name]) for name in order)
+        return jax.tree.unflatten(structure, [np.asarray(found[name]) for name in order])
 
     history = content["history"]
     if history is not None:

@@ -63,10 +63,11 @@ class RandomDirections(GradientEstimator):
             key = jax.random.fold_in(key, number)
         leaves, structure = jax.tree.flatten(like)
         keys = [key] if len(leaves) == 1 else list(jax.random.split(key, len(leaves)))
-        return structure.unflatten(
+        drawn = [
             self.perturbation.sample(leaf_key, leaf.shape, leaf.dtype)
             for leaf_key, leaf in zip(keys, leaves, strict=True)
-        )
+        ]
+        return jax.tree.unflatten(structure, drawn)
 
     def probe(self, key: jax.Array, center: PyTree, reach: PyTree, index: jax.Array) -> PyTree:
         direction = self.direction(key, center, index >> 1)

@@ -19,7 +19,7 @@ class ProbeState(NamedTuple):
         value: The mean of the last update's measurements; NaN before the first.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's name, though tuples have a count too.
     key_data: jax.Array
     value: jax.Array
 

@@ -50,8 +50,9 @@ class Graph:
         def read(atom: Any) -> Value:
             if not isinstance(atom, core.Literal):
                 return values[atom]
-            array = np.asarray(atom.val, atom.aval.dtype)
-            return self._constant((array.dtype, array.shape, array.tobytes()), atom.aval, array)
+            aval: Any = atom.aval
+            array = np.asarray(atom.val, aval.dtype)
+            return self._constant((array.dtype, array.shape, array.tobytes()), aval, array)
 
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]

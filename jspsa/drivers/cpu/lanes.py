@@ -51,7 +51,7 @@ def map_last_axis(
     graph = Graph(jaxpr, [False] * len(shared) + [True] * len(lanes))
     emitter = _Emitter(lanes[0].shape[-1] if lanes else None, in_large_loop=bool(lanes))
     results = emitter.run(graph, [*shared, *lanes], [bool(lanes)] * len(graph.outputs))
-    return jax.tree.structure(output).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
 class _Emitter:

@@ -24,7 +24,7 @@ REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_or": lax.bitwise_or,
 }
 # Each takes the operation's params, the output's shape and the arrays, all with their lanes.
-REARRANGERS: dict[str, Callable[..., Any]] = {
+REARRANGERS: dict[str, Any] = {
     "broadcast_in_dim": lambda params, shape, x: lax.broadcast_in_dim(
         x, shape, (*params["broadcast_dimensions"], len(shape) - 1)
     ),
