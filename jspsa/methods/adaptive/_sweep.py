@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._structs import struct
-from jspsa.methods._survey import masked_mean, rounding
+from jspsa.methods.calibration.surveys import masked_mean, rounding
 
 # Besides a pair of probes in each direction, a sweep measures its centre twice, the last accepted
 # centre, and a spare pair in the last direction.

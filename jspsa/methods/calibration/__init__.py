@@ -1,0 +1,54 @@
+"""Measure the noise, each parameter's unit, a probe size and the curvature, before the first step.
+
+Two surveys look round the start without leaving it: one along each axis, where the budget allows,
+and one along random directions. Both split a pair of probes into an odd part, which is the slope,
+and an even part, which is the curvature. Only ratios of measured differences decide anything, so
+the loss's scale and offset do not matter.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._structs import Scalar
+from jspsa.methods.base import Phase, Settings, Task
+from jspsa.methods.calibration.axes import survey_axes
+from jspsa.methods.calibration.directions import survey_directions
+
+
+def calibrate(
+    task: Task, *, c: Scalar | None = None, scales: jax.Array | None = None
+) -> tuple[Phase, ...]:
+    """The phases that measure what a method needs to choose its gains.
+
+    Args:
+        task: The run to prepare.
+        c: A probe size that the user fixed. The scales are then ones, unless they are given.
+        scales: A flat vector of units that the user fixed.
+
+    Returns:
+        Phases that leave the start where it is. Together they report ``noise`` (the standard
+        deviation of a measurement), ``scales`` (each parameter's unit), ``c`` (a probe size, in
+        those units) and, in those units too, ``slope`` (the gradient's magnitudes), ``curvature``
+        (the Hessian's diagonal, positive) and ``stiffness`` (about its largest eigenvalue).
+    """
+    if scales is None and c is not None:
+        scales = jnp.ones(task.size, task.dtype)
+    axes = survey_axes(task)
+    directions = survey_directions(task, c=c, scales=scales)
+    return (directions,) if axes is None else (axes, directions)
+
+
+def step_size(settings: Settings, *, directions: int | None) -> jax.Array:
+    """A first step size ``a`` for ``x -= a * scales**2 * g``: half the best one on a quadratic.
+
+    Args:
+        settings: What the phases of :func:`calibrate` reported.
+        directions: How many SPSA estimates ``g`` averages, or None for finite differences.
+    """
+    trace, slope = settings["curvature"].sum(), settings["slope"]
+    error = settings["noise"] / settings["c"]
+    noise_to_signal = 1 / (2 * jnp.sum((slope / error) ** 2) + 0.01)
+    if directions is None:
+        return 0.5 / (settings["stiffness"] + trace * noise_to_signal)
+    others = 1 - 1 / slope.size
+    return 0.5 / (settings["stiffness"] + trace * (others + noise_to_signal) / directions)
