@@ -14,7 +14,7 @@ from jspsa._checks import check_choice, check_count
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.arguments import Options, Setup, prepare
-from jspsa.drivers.host import as_number, as_numbers, as_seeds, unshared
+from jspsa.drivers.host import as_number, as_numbers, randomness_for, unshared
 from jspsa.drivers.replication import replication_keys
 from jspsa.drivers.tracing import TracedObjective
 from jspsa.problems import Problem
@@ -92,20 +92,13 @@ class MeasuringScorer:
         return np.where(finite.any(-1), shares.sum(-1), np.inf)
 
     def _on_host(self, flat: np.ndarray, key_table: np.ndarray) -> np.ndarray:
+        drawn = (randomness_for(self.setup, words) for words in key_table)
         return np.array(
             [
                 [self._measure(point, randomness) for point in points]
-                for points, randomness in zip(flat, map(self._randomness, key_table), strict=True)
+                for points, randomness in zip(flat, drawn, strict=True)
             ]
         )
-
-    def _randomness(self, words: np.ndarray) -> Any:
-        assert self.setup.caller is not None
-        batched = self.setup.options.batched
-        if self.setup.caller.name == "key":
-            return wrap_words(words) if batched else [wrap_words(pair) for pair in words]
-        seeds = as_seeds(words)
-        return seeds if batched else seeds.tolist()
 
     def _measure(self, point: np.ndarray, randomness: Any) -> Any:
         caller, layout, options = self.setup.caller, self.setup.layout, self.setup.options

@@ -14,6 +14,7 @@ import numpy as np
 from jspsa._keys import wrap_words
 from jspsa._objective import NotScalarError, check_scalar
 from jspsa._structs import PyTree
+from jspsa.drivers.arguments import Setup
 from jspsa.drivers.cpu.options import quick_to_compile
 from jspsa.drivers.progress import SLICE_SECONDS
 from jspsa.drivers.run import Stretch
@@ -190,17 +191,22 @@ def advance_on_host(run: WatchedRun, stretch: Stretch) -> None:
         run.pending = values if told == exchange.done else {}
 
 
-def _randomness(run: WatchedRun, exchange: Exchange) -> list[Any]:
-    assert run.setup.caller is not None
-    if run.setup.caller.name == "key":
-        return [wrap_words(words) for words in exchange.key_words()]
-    return exchange.seeds().tolist() if run.setup.caller.name else [None] * exchange.count
+def randomness_for(setup: Setup, key_words: np.ndarray) -> Any:
+    """What the objective takes for each key: a key, a seed or nothing; stacked, if batched."""
+    assert setup.caller is not None
+    name, batched = setup.caller.name, setup.options.batched
+    if name is None:
+        return [None] * len(key_words)
+    if name == "key":
+        return wrap_words(key_words) if batched else [wrap_words(words) for words in key_words]
+    seeds = as_seeds(key_words)
+    return seeds if batched else seeds.tolist()
 
 
 def _serial(run: WatchedRun, exchange: Exchange, values: dict[int, float]) -> None:
     caller, layout, args = run.setup.caller, run.setup.layout, run.setup.options.args
     assert caller is not None
-    for index, randomness in enumerate(_randomness(run, exchange)):
+    for index, randomness in enumerate(randomness_for(run.setup, exchange.key_words())):
         if index not in values:
             point = layout.for_objective(exchange.point(index))
             values[index] = as_number(caller(randomness, point, *args))
@@ -216,7 +222,7 @@ def _parallel(run: WatchedRun, exchange: Exchange, values: dict[int, float]) -> 
             layout.for_objective(exchange.point(index)),
             *options.args,
         )
-        for index, randomness in enumerate(_randomness(run, exchange))
+        for index, randomness in enumerate(randomness_for(run.setup, exchange.key_words()))
         if index not in values
     }
     errors = []
@@ -245,7 +251,7 @@ def _call(token: str, caller: Any, *args: Any) -> Any:
 def _batch(run: WatchedRun, exchange: Exchange, values: dict[int, float]) -> None:
     caller, layout, args = run.setup.caller, run.setup.layout, run.setup.options.args
     assert caller is not None
-    randomness = wrap_words(exchange.key_words()) if caller.name == "key" else exchange.seeds()
+    randomness = randomness_for(run.setup, exchange.key_words())
     output = caller(randomness, layout.for_objective(exchange.points()), *args)
     numbers = as_numbers(output, exchange.count, "A batched objective must return")
     values.update(enumerate(numbers.tolist()))
