@@ -9,7 +9,7 @@ from jspsa import methods, problems
 from jspsa._checks import check_count
 from jspsa._extras import require
 from jspsa.analysis import Table
-from jspsa.cli.output import add_output_arguments, check_outputs, write_outputs
+from jspsa.cli.output import add_output_arguments, check_outputs, save_figure, write_outputs
 from jspsa.studies import throughput
 
 
@@ -123,5 +123,4 @@ def _plot(path: Path, rows: list[dict[str, Any]], fixed: dict[str, int], title: 
         ax.set(xlabel=swept, ylabel="measurements per second", title=f"{held}: {fixed[held]}")
         ax.legend(frameon=False)
     figure.suptitle(title)
-    figure.savefig(path, dpi=150)
-    print(f"Wrote {path}")
+    save_figure(figure, path)

@@ -128,6 +128,10 @@ def _write_plot(
     )
     for number, problem in enumerate(panels, start=1):
         draw(comparison, problem=problem, ax=figure.add_subplot(rows, columns, number))
+    save_figure(figure, path)
+
+
+def save_figure(figure: Any, path: Path) -> None:
     figure.savefig(path, dpi=150, format=_picture_format(path))
     print(f"Wrote {path}")
 
