@@ -7,13 +7,13 @@ from jspsa import analysis, estimators, gains, methods, perturbations, problems,
 from jspsa._version import __version__
 from jspsa.analysis import compare
 from jspsa.drivers.ask_tell import AskTell
-from jspsa.drivers.replication import replicate
+from jspsa.drivers.files.saved_study import load_study
+from jspsa.drivers.minimize import minimize
+from jspsa.drivers.replicate import replicate
 from jspsa.drivers.results import History, Result, Status, Study
-from jspsa.drivers.scipy_bridge import scipy_method
-from jspsa.drivers.single import minimize
-from jspsa.drivers.storage import load_study
-from jspsa.drivers.sweeps import Sweep, sweep
+from jspsa.drivers.sweep import Sweep, sweep
 from jspsa.estimators.differentiate import grad, value_and_grad
+from jspsa.interop.scipy import scipy_method
 from jspsa.smoothing import smooth
 
 __all__ = [

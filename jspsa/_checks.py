@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jspsa._structs import PyTree
@@ -13,6 +14,11 @@ from jspsa._structs import PyTree
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: PyTree) -> Any:
+    """NumPy where values can be read, since it neither compiles nor drops float64."""
+    return jnp if is_traced(tree) else np
 
 
 def inside_transformation(tree: PyTree) -> bool:

@@ -7,8 +7,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 #: A layer may import those before it, and the private helpers.
-LAYERS = """perturbations gains constraints estimators smoothing methods transforms drivers problems
-analysis studies applications cli""".split()  # noqa: SIM905
+LAYERS = """perturbations gains constraints estimators smoothing methods kernels transforms drivers
+interop problems analysis studies applications cli""".split()  # noqa: SIM905
 PUBLIC = re.findall(r"^## `(jspsa.*)`", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
 
 

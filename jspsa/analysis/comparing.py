@@ -12,10 +12,10 @@ from jspsa._structs import PyTree
 from jspsa.analysis.comparison import Comparison, Entry, make_entry
 from jspsa.analysis.escaping import one_line
 from jspsa.analysis.scoring import make_scorer
-from jspsa.drivers.arguments import Options, resolve_method
-from jspsa.drivers.batches import run_batch
-from jspsa.drivers.progress import labelled
-from jspsa.drivers.replication import as_study, prepare_batch, replicate
+from jspsa.drivers.loop.progress import labelled
+from jspsa.drivers.parallel.dispatch import run_batch
+from jspsa.drivers.replicate import as_study, prepare_batch, replicate
+from jspsa.drivers.setup.arguments import Options, resolve_method
 from jspsa.methods.base import Method
 from jspsa.problems import Problem
 

@@ -13,7 +13,7 @@ from jspsa.analysis.drawing import axes, caption, finish, look, suits_log_scale
 from jspsa.analysis.escaping import for_matplotlib
 from jspsa.analysis.tables import three_digits
 from jspsa.drivers.results import Study
-from jspsa.drivers.sweeps import Sweep
+from jspsa.drivers.sweep import Sweep
 from jspsa.problems import Problem
 
 _GRID_POINTS = 80

@@ -13,10 +13,10 @@ from jspsa import methods
 from jspsa._checks import check_choice, check_count
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
-from jspsa.drivers.arguments import Options, Setup, prepare
-from jspsa.drivers.host import as_number, as_numbers, randomness_for, unshared
-from jspsa.drivers.replication import replication_keys
-from jspsa.drivers.tracing import TracedObjective
+from jspsa.drivers.loop.host import as_number, as_numbers, randomness_for, unshared
+from jspsa.drivers.replicate import replication_keys
+from jspsa.drivers.setup.arguments import Options, Setup, prepare
+from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.problems import Problem
 from jspsa.problems.problem import METRICS
 

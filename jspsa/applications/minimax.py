@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from jspsa._checks import check_count, is_traced
 from jspsa._keys import KeyLike, as_key
-from jspsa.drivers.single import minimize
+from jspsa.drivers.minimize import minimize
 from jspsa.gains import ALPHA
 from jspsa.methods.first_order import spsa
 from jspsa.smoothing import smooth

@@ -13,7 +13,7 @@ from jspsa._extras import require
 from jspsa.analysis import Comparison, Table
 from jspsa.analysis.drawing import has_outer_legend
 from jspsa.analysis.tables import write_text
-from jspsa.drivers.archive import check_writable
+from jspsa.drivers.files.archive import check_writable
 
 _TABLE_FORMATS = {"json": "JSON", "csv": "CSV", "markdown": "Markdown", "latex": "LaTeX"}
 _PAIRED_COLUMNS = {

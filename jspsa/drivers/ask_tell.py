@@ -9,11 +9,11 @@ import numpy as np
 
 from jspsa._keys import KeyLike, wrap_words
 from jspsa._structs import PyTree
-from jspsa.drivers.arguments import Options, prepare
-from jspsa.drivers.checkpoints import Checkpoint
-from jspsa.drivers.host import Exchange, as_numbers
+from jspsa.drivers.files.run_checkpoint import Checkpoint
+from jspsa.drivers.loop.host import Exchange, as_numbers
+from jspsa.drivers.loop.stop_rules import WatchedRun
 from jspsa.drivers.results import Result, Status
-from jspsa.drivers.stopping import WatchedRun
+from jspsa.drivers.setup.arguments import Options, prepare
 from jspsa.methods.base import Method
 
 

@@ -182,7 +182,7 @@ class Study(_Fields):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file, atomically. :func:`jspsa.load_study` reads it."""
-        from jspsa.drivers.storage import save_study  # It builds on this module.
+        from jspsa.drivers.files.saved_study import save_study  # It builds on this module.
 
         save_study(self, path)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from jspsa.methods import newton
-from jspsa.methods.adaptive import auto
+from jspsa.methods.auto import auto
 from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.first_order import fdsa, rdsa, spsa
 from jspsa.methods.localized_search import random_search

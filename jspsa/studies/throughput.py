@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jspsa import problems
-from jspsa.drivers.replication import library_versions, replicate
+from jspsa.drivers.replicate import library_versions, replicate
 
 _NOISE = 0.1
 # Short runs are repeated for this long, and the fastest counts.

@@ -13,7 +13,7 @@ from sklearn.pipeline import Pipeline
 from jspsa._checks import check_count, check_positive
 from jspsa._keys import KeyLike
 from jspsa.applications.svm.classifiers import SparseSVC
-from jspsa.drivers.single import minimize
+from jspsa.drivers.minimize import minimize
 from jspsa.methods.first_order import spsa
 
 # A unit of the search is a factor of 10 in beta but of 2 in alpha, to which a score is more keen.

@@ -12,11 +12,11 @@ from jspsa.estimators.hessian import HessianEstimator
 from jspsa.gains import Gain, PowerDecay, Schedule
 from jspsa.methods import calibration
 from jspsa.methods.base import Method, Phase, Task
-from jspsa.methods.newton.adaptive import AdaptiveNewton
 from jspsa.methods.newton.blocking import Blocked
 from jspsa.methods.newton.definite import DefiniteMap
 from jspsa.methods.newton.recursions import Recursion, Stable
 from jspsa.methods.newton.scheduled import ScheduledNewton
+from jspsa.methods.newton.shaped import AdaptiveNewton
 
 # The state's matrices, their proposed successors, and the workspace of a refresh.
 _MATRIX_COPIES = 24

@@ -1,0 +1,1 @@
+"""What jspsa stores: the archive format, checkpoints and saved studies."""

@@ -1,0 +1,109 @@
+"""Saves a run part-way, and resumes it."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jspsa._structs import PyTree
+from jspsa.drivers.files.archive import check_writable, read_archive, write_archive
+from jspsa.drivers.loop.run import Position
+from jspsa.drivers.loop.stop_rules import Watch, WatchedRun
+from jspsa.drivers.results import Status
+from jspsa.kernels.stepping import Outcome, Tally
+
+_KIND = "checkpoint"
+_FORMAT_VERSION = 1
+# Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
+_PAUSE_FACTOR = 20
+# A run that these ended goes on when it is resumed.
+_PAUSES = (Status.TIME, Status.CALLBACK)
+
+
+def check_same_run(path: Path, saved: dict[str, Any], current: dict[str, Any]) -> None:
+    different = [name for name, value in saved.items() if current.get(name) != value]
+    if different:
+        name = different[0]
+        raise ValueError(
+            f"The checkpoint {path} belongs to another run: it differs in {', '.join(different)} "
+            f"({name} was {saved[name]}, and is now {current.get(name)}). It was left as it is. "
+            "Pass the same arguments to resume, or another path to start afresh."
+        )
+
+
+class Checkpoint:
+    """The file of one run. Opening it resumes the run, if the file exists."""
+
+    def __init__(self, path: str | os.PathLike[str], run: WatchedRun) -> None:
+        self.path, self.run = check_writable(path), run
+        self._arguments = run.setup.record()
+        self._next_save = 0.0
+        if self.path.exists():
+            self._resume(read_archive(self.path, _KIND, _FORMAT_VERSION))
+        else:
+            self.save()  # A path that cannot be written should fail before the first measurement.
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        started = time.monotonic()
+        position, watch, pending = self.run.position, self.run.watch, self.run.pending
+        if watch.ending in _PAUSES:
+            position, pending = position._replace(estimate=None), {}
+            watch = watch._replace(ending=Status.RUNNING)
+        content = {
+            "arguments": self._arguments,
+            "t": position.t,
+            "phase_index": position.phase_index,
+            "entry": position.entry,
+            "carry": _by_name(position.carry),
+            "estimate": None if position.estimate is None else _by_name(position.estimate),
+            "history": list(position.history),
+            "watch": watch._replace(ending=int(watch.ending)),  # type: ignore[arg-type]
+            "pending": pending,
+        }
+        write_archive(self.path, _KIND, _FORMAT_VERSION, content)
+        self._next_save = started + _PAUSE_FACTOR * (time.monotonic() - started)
+
+    def _resume(self, saved: dict[str, Any]) -> None:
+        run = self.run
+        check_same_run(self.path, saved["arguments"], self._arguments)
+        # Walking through the phases, with no measurement, gives the structure of the state.
+        position = run.position
+        for _ in range(saved["phase_index"]):
+            position = run.next_phase(position)
+        run.position = Position(
+            t=saved["t"],
+            phase_index=saved["phase_index"],
+            entry=_as_outcome(saved["entry"]),
+            carry=self._refill(position.carry, saved["carry"]),
+            history=tuple(map(_as_outcome, saved["history"])),
+        )
+        if saved["estimate"] is not None:
+            blank = run.sample(run.final_measurements, 0).carry
+            run.position = run.position._replace(estimate=self._refill(blank, saved["estimate"]))
+        run.watch = Watch(**saved["watch"] | {"ending": Status(saved["watch"]["ending"])})
+        run.pending = saved["pending"]
+
+    def _refill(self, like: PyTree, saved: dict[str, np.ndarray]) -> PyTree:
+        wanted = _by_name(like)
+        if {n: np.shape(v) for n, v in wanted.items()} != {n: v.shape for n, v in saved.items()}:
+            raise ValueError(
+                f"The checkpoint {self.path} holds the state of another method. It was left as it "
+                "is. Pass the same method to resume, or another path to start afresh."
+            )
+        return jax.tree.unflatten(jax.tree.structure(like), [saved[name] for name in wanted])
+
+
+def _by_name(tree: PyTree) -> dict[str, Any]:
+    leaves, _ = jax.tree.flatten_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+def _as_outcome(saved: dict[str, Any]) -> Outcome:
+    return Outcome(saved["x"], saved["settings"], Tally(**saved["tally"]))

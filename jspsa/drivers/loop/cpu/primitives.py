@@ -1,0 +1,67 @@
+"""The kinds of JAX operation that the rewrite knows. Any other goes through ``jax.vmap``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jspsa.drivers.loop.cpu.graph import Operation
+
+ELEMENTWISE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy
+    cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le
+    lgamma log log1p logistic lt max min mul ne neg nextafter not or pow reduce_precision rem round
+    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
+REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_prod": lax.mul,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+# Each takes the operation's params, the output's shape and the arrays, all with their lanes.
+REARRANGERS: dict[str, Any] = {
+    "broadcast_in_dim": lambda params, shape, x: lax.broadcast_in_dim(
+        x, shape, (*params["broadcast_dimensions"], len(shape) - 1)
+    ),
+    "squeeze": lambda params, shape, x: lax.reshape(x, shape),
+    "reshape": lambda params, shape, x: lax.reshape(
+        x, shape, params["dimensions"] and (*params["dimensions"], x.ndim - 1)
+    ),
+    "transpose": lambda params, shape, x: lax.transpose(x, (*params["permutation"], x.ndim - 1)),
+    "slice": lambda params, shape, x: lax.slice(
+        x,
+        (*params["start_indices"], 0),
+        (*params["limit_indices"], shape[-1]),
+        params["strides"] and (*params["strides"], 1),
+    ),
+    "concatenate": lambda params, shape, *xs: lax.concatenate(xs, params["dimension"]),
+    "stack": lambda params, shape, *xs: jnp.stack(xs, params["axis"]),
+}
+
+#: Roughly the instructions for one element, where that is more than one.
+COSTLY = {"erf_inv": 60, "pow": 40, "div": 4, "sqrt": 4} | dict.fromkeys(
+    ("exp", "log", "log1p", "sin", "cos", "tanh", "logistic", "erf"), 20
+)
+
+
+def is_half(dtype: Any) -> bool:
+    """XLA sums these in float32, which separate additions would not."""
+    return jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32
+
+
+def is_plain_bitcast(operation: Operation) -> bool:
+    same_shape = operation.inputs and operation.inputs[0].shape == operation.outputs[0].shape
+    return operation.primitive.name == "bitcast_convert_type" and bool(same_shape)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()  # Newer JAX.
+    return len(list(constants)), len(list(carried))

@@ -1,0 +1,125 @@
+"""``minimize``: one run, compiled or on the host."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from jspsa._keys import KeyLike
+from jspsa._structs import PyTree
+from jspsa.drivers.files.run_checkpoint import Checkpoint
+from jspsa.drivers.loop.compiled import CompiledDriver
+from jspsa.drivers.loop.host import advance_on_host
+from jspsa.drivers.loop.progress import ProgressBar
+from jspsa.drivers.loop.stop_rules import WatchedRun
+from jspsa.drivers.parallel.chunk_size import tune_one
+from jspsa.drivers.results import Result, Status
+from jspsa.drivers.setup.arguments import Options, prepare
+from jspsa.methods.base import Method
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    method: Method | str = "auto",
+    budget: int | None = None,
+    steps: int | None = None,
+    key: KeyLike = 0,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    projection: Callable[[PyTree], PyTree] | None = None,
+    integer: PyTree = None,
+    probe_outside: bool = False,
+    crn: bool = False,
+    jit: bool | None = None,
+    batched: bool = False,
+    executor: Executor | None = None,
+    history: int | Sequence[int] | None = None,
+    final_measurements: int | None = None,
+    tol: float | None = None,
+    target: float | None = None,
+    max_time: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Minimize a noisy function from its values alone.
+
+    Ctrl-C returns the result so far. An exception from the objective is raised again, with the
+    result so far as its attribute ``result``.
+
+    Args:
+        fun: ``fun(x, *args)`` returns one noisy measurement. A parameter named ``key`` gets a fresh
+            JAX key for each; a required one named ``seed`` gets an int, on the host.
+        x0: The start: an array, a list of numbers, or any pytree of them. Its structure and dtypes
+            come back in ``result.x``; integers become floats.
+        method: A method, or the name of a factory in :mod:`jspsa.methods`.
+        budget: The most measurements to make, every one counted.
+        steps: Or: exactly this many iterations, with calibration and the final estimate on top.
+        key: An int or a JAX key. It decides every random draw.
+        args: Passed to ``fun`` after ``x``. Arrays in it are traced, not baked in.
+        bounds: ``(lower, upper)``, each a scalar or a pytree like ``x0``; a list of ``(low, high)``
+            pairs; or ``scipy.optimize.Bounds``. Equal bounds fix a parameter.
+        projection: A JAX function that maps parameters onto the feasible set, such as those of
+            ``optax.projections``. It is applied to the start too.
+        integer: True, or a bool for each parameter: those that take whole values only.
+        probe_outside: Let the objective be measured outside the feasible set.
+        crn: Common random numbers: the probes of an iteration share their key or seed.
+        jit: Compile the objective (True), call it from the host (False), or compile it only if
+            it is a pure JAX function (None).
+        batched: ``fun`` takes an iteration's points at once, stacked on a first axis, and returns
+            a value for each.
+        executor: A ``concurrent.futures`` executor that measures an iteration's points in parallel.
+        history: Keep the answer at the start and at this many even intervals; or at the listed
+            counts, which are measurements with ``budget`` and iterations with ``steps``.
+        final_measurements: How many fresh measurements give ``result.fun``. Default: a fiftieth
+            of the run, from 2 to 20.
+        tol: Stop once no parameter has moved further than this, at two checks in a row.
+        target: Stop once the loss is two standard errors below this. Each check takes 4
+            measurements. Checks come every 50 measurements, and 200 times a run at most.
+        max_time: Stop after this many seconds.
+        callback: Gets the :class:`Result` so far after each iteration. It stops the run by
+            returning True or raising ``StopIteration``.
+        checkpoint: A file that keeps the progress. The same call resumes from it.
+        progress: Show a bar. Default: on long runs, in a terminal or notebook.
+
+    >>> import jax, jax.numpy as jnp, jspsa
+    >>> def loss(x, key):
+    ...     return jnp.sum((x - 3) ** 2) + 0.1 * jax.random.normal(key)
+    >>> result = jspsa.minimize(loss, jnp.zeros(2), budget=1000)
+    >>> bool(jnp.allclose(result.x, 3, atol=0.1)), result.nfev <= 1000
+    (True, True)
+    """
+    setup = prepare(fun, x0, Options.among(locals()))
+    if setup.traced:
+        in_python = (tol, target, max_time, callback, checkpoint, progress or None)
+        if any(option is not None for option in in_python):
+            raise ValueError(
+                "`tol`, `target`, `max_time`, `callback`, `checkpoint` and `progress` act between "
+                "compiled calls, so they cannot be used inside jax.jit or jax.vmap. Leave them out."
+            )
+    run = WatchedRun(setup, max_time=max_time, callback=callback)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, run)
+    driver = advance_on_host if setup.objective is None else CompiledDriver(setup, tune_one(setup))
+    total = setup.plan.measurements(setup.plan.length)
+    try:
+        with ProgressBar(setup.method.name, total, not setup.traced and progress) as bar:
+            for measurements in run.drive(driver):
+                bar.advance(measurements)
+                if saved is not None:
+                    saved.save_if_due()
+    except KeyboardInterrupt:
+        if setup.traced:
+            raise
+        return run.result(Status.INTERRUPTED)
+    except Exception as error:
+        if not setup.traced and (run.position.t or run.pending):
+            vars(error).setdefault("result", run.result(Status.ERROR))
+            where = "" if saved is None else f", and the same call resumes from {saved.path}"
+            error.add_note(f"jspsa: this exception's `result` holds the progress so far{where}.")
+        raise
+    finally:
+        if saved is not None:
+            saved.save()
+    return run.result()

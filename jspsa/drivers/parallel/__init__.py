@@ -1,0 +1,1 @@
+"""Spreads replications over chunks, threads, devices and processes."""

@@ -1,0 +1,137 @@
+"""How replications are cut into chunks that suit the devices, their caches and the memory."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jspsa._jaxprs import inner_jaxprs
+from jspsa.drivers.loop.compiled import Tuning, may_rewrite
+from jspsa.drivers.loop.cpu.graph import Graph
+from jspsa.drivers.setup.arguments import Setup
+from jspsa.estimators.gradient import AT_ONCE
+from jspsa.kernels import stepping
+
+_DEFAULT_CPU_MEMORY = 2**30
+_SHARE_OF_ACCELERATOR = 0.5
+# What one core keeps close. Past the widest chunk, the cost of a kernel call no longer shows.
+_CACHE_BYTES = 2**20
+_WIDEST_CPU_CHUNK = 512
+_VECTOR_LANES = 8
+_FEWEST_LAST_LANES = 32
+# The old state, the proposed one, the next one, and a phase's temporaries.
+_STATE_COPIES = 5
+# The directions, the probes, and the probes once confined.
+_POINT_COPIES = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunking:
+    """Chunks of ``width`` replications, one at a time on each of ``workers``, which are devices."""
+
+    width: int
+    workers: tuple[Any, ...]
+    tuning: Tuning
+
+
+def default_platform() -> str:
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device)
+
+
+def tune_one(setup: Setup) -> Tuning:
+    return Tuning(rewrite=may_rewrite(setup, default_platform()))
+
+
+def plan_chunks(
+    setup: Setup, count: int, devices: Sequence[Any], memory_limit: float | None
+) -> Chunking:
+    on_cpu = devices[0].platform == "cpu"
+    lane_bytes = _lane_bytes(setup)
+    limit = memory_limit or _default_memory(devices)
+    if memory_limit is not None and lane_bytes > memory_limit:
+        raise ValueError(
+            f"One replication needs about {lane_bytes:,} bytes, which is more than "
+            f"`memory_limit={memory_limit:g}`. The limit is in bytes; raise it."
+        )
+    fitting = max(int(limit // lane_bytes), 1)
+    threads = max(_usable_cores() // len(devices), 1) if on_cpu else 1
+    workers = (tuple(devices) * threads)[: min(count, fitting)]
+    widest = fitting // len(workers)
+    rewrite = may_rewrite(setup, devices[0].platform)
+    if on_cpu:
+        cached = max(_CACHE_BYTES * 4 // lane_bytes, _FEWEST_LAST_LANES)
+        widest = min(widest, cached, _WIDEST_CPU_CHUNK)
+    # Equal chunks, as many for each worker: one program, and no worker left idle.
+    chunks = len(workers) * math.ceil(count / (len(workers) * widest))
+    width = math.ceil(count / chunks)
+    lanes_last = rewrite and width >= _VECTOR_LANES
+    if lanes_last:
+        width = min(math.ceil(width / _VECTOR_LANES), widest // _VECTOR_LANES) * _VECTOR_LANES
+    own_thread = on_cpu and len(workers) >= _usable_cores()
+    return Chunking(width, workers, Tuning(rewrite, lanes_last, own_thread))
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _default_memory(devices: Sequence[Any]) -> float:
+    sizes = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
+    return _SHARE_OF_ACCELERATOR * sum(sizes) or _DEFAULT_CPU_MEMORY
+
+
+def _lane_bytes(setup: Setup) -> int:
+    """An estimate, from shapes alone, of the working memory of one replication."""
+    assert setup.objective is not None
+    known = setup.objective.program.lane_bytes
+    kind = (jax.tree.structure(setup.plan.phases), setup.plan.final)
+    if kind not in known:
+        known[kind] = _estimate_lane_bytes(setup, setup.objective.program.jaxpr)
+    return known[kind]
+
+
+def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
+    layout, most = setup.layout, 0
+    point = _POINT_COPIES * layout.size * layout.dtype.itemsize
+    point += _peak_bytes(jaxpr, varying=2)
+    with setup.precision():
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        outcome = jax.eval_shape(stepping.set_out, setup.space, x)
+        for phase in setup.plan.phases:
+            carry = jax.eval_shape(stepping.begin, phase, outcome)
+            outcome = jax.eval_shape(stepping.conclude, phase, setup.space, carry, outcome)
+            state = sum(map(_bytes, jax.tree.leaves(carry)))
+            most = max(
+                most, _STATE_COPIES * state + point * _at_once(phase.num_points, layout.size)
+            )
+    return max(most, point * _at_once(setup.plan.final, layout.size))
+
+
+def _at_once(num_points: int, size: int) -> int:
+    return num_points if num_points * size <= AT_ONCE else 1
+
+
+def _peak_bytes(jaxpr: Any, varying: int) -> int:
+    """The most that is live at once of what depends on the first ``varying`` arguments."""
+    graph = Graph(jaxpr, [index < varying for index in range(len(jaxpr.in_avals))])
+    live = peak = 0
+    made = set()
+    for operation in graph.operations:
+        if not operation.outputs[0].batched:
+            continue
+        made.update(operation.outputs)
+        live += sum(map(_bytes, operation.outputs))
+        bodies = [body for body in inner_jaxprs(operation) if hasattr(body, "consts")]
+        peak = max(peak, live + sum(_peak_bytes(body, len(body.in_avals)) for body in bodies))
+        for value in made.intersection(operation.inputs):
+            value.uses -= 1
+            live -= _bytes(value) * (value.uses == 0)
+    return peak
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(array.shape) * getattr(array.dtype, "itemsize", 0)

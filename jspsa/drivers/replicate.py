@@ -1,0 +1,145 @@
+"""``replicate``: many independent runs of one method."""
+
+import os
+import platform
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import optax
+
+from jspsa._checks import array_module, check_count
+from jspsa._keys import KeyLike, key_words, wrap_words
+from jspsa._snapshot import Snapshot
+from jspsa._structs import PyTree
+from jspsa._version import __version__
+from jspsa.drivers.loop.run import as_history
+from jspsa.drivers.parallel.dispatch import Batch, Rows, run_batch
+from jspsa.drivers.results import Info, Study
+from jspsa.drivers.setup.arguments import Options, Setup, prepare
+from jspsa.kernels.stepping import PerLane, streams_of
+from jspsa.methods.base import Method
+
+
+def replicate(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    replications: int | None = None,
+    method: Method | str = "auto",
+    budget: int | None = None,
+    steps: int | None = None,
+    key: KeyLike = 0,
+    args: tuple[Any, ...] = (),
+    bounds: Any = None,
+    projection: Callable[[PyTree], PyTree] | None = None,
+    integer: PyTree = None,
+    probe_outside: bool = False,
+    crn: bool = False,
+    jit: bool | None = None,
+    batched: bool = False,
+    executor: Executor | None = None,
+    history: int | Sequence[int] | None = None,
+    final_measurements: int | None = None,
+    stacked_x0: bool = False,
+    devices: Sequence[Any] | None = None,
+    memory_limit: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run independent replications of :func:`jspsa.minimize`, on every core or device.
+
+    Replication ``i`` depends on ``key`` and ``i`` alone; replication 0 is ``minimize``'s run.
+    One that fails gets its own status and leaves the others alone.
+
+    Args:
+        x0: One start for all; a JAX function ``x0(key)`` that draws a start for each; or, with
+            ``stacked_x0``, the starts stacked on a first axis.
+        replications: How many to run. With ``stacked_x0`` it may be left out.
+        stacked_x0: Every leaf of ``x0`` has a first axis with an entry for each replication.
+        devices: Where to run. Default: ``jax.devices()``, which after
+            ``jax.distributed.initialize`` spans processes that must all make this call.
+        memory_limit: Bytes of working memory that the chunks in flight may take, as estimated
+            from array shapes. Default: 1 GiB on a CPU, and half of an accelerator's memory.
+        checkpoint: A folder that keeps each finished chunk. The same call resumes from it.
+
+    The other arguments are those of :func:`jspsa.minimize`.
+
+    >>> import jax.numpy as jnp, jspsa
+    >>> method = jspsa.methods.spsa(a=0.2, c=0.1)
+    >>> loss = lambda x: jnp.sum(x**2)
+    >>> jspsa.replicate(loss, jnp.ones(2), method=method, budget=100, replications=3).x.shape
+    (3, 2)
+    """
+    setup, batch = prepare_batch(fun, x0, Options.among(locals()), replications, stacked_x0)
+    rows = run_batch(
+        setup,
+        batch,
+        devices=devices,
+        memory_limit=memory_limit,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    return as_study(setup, batch, rows)
+
+
+def prepare_batch(
+    fun: Callable[..., Any], x0: PyTree, options: Options, replications: int | None, stacked: bool
+) -> tuple[Setup, Batch]:
+    if replications is None and not stacked:
+        raise ValueError("Pass `replications`, the number of independent runs to make.")
+    count = None if replications is None else check_count("replications", replications)
+    if callable(x0) and jax.tree_util.all_leaves([x0]):
+        if count is None or stacked:
+            raise ValueError("`x0` is a function, so pass `replications` and not `stacked_x0`.")
+        x0, stacked = _draw_starts(x0, options.key, count), True
+    setup = prepare(fun, x0, options, stacked=stacked)
+    if stacked and count not in (None, len(setup.start)):
+        raise ValueError(
+            f"`x0` holds {len(setup.start)} starts, but `replications={count}`. Make them agree."
+        )
+    numbers = np.arange(count or len(setup.start), dtype=np.int32)
+    starts = array_module(setup.start).broadcast_to(setup.start, (len(numbers), setup.layout.size))
+    return setup, Batch(PerLane(numbers), PerLane(starts), setup.plan.phases)
+
+
+def replication_keys(key: KeyLike, count: int, stream: str) -> jax.Array:
+    """One key for each replication, from the field ``stream`` of its ``Streams``."""
+    streams = streams_of(key_words(key), PerLane(np.arange(count, dtype=np.int32)))
+    return wrap_words(getattr(streams.value, stream))
+
+
+def _draw_starts(draw: Callable[[jax.Array], PyTree], key: KeyLike, count: int) -> PyTree:
+    before = Snapshot(draw)
+    starts = jax.vmap(draw)(replication_keys(key, count, "start"))
+    if before.changed_generators(Snapshot(draw)):
+        raise ValueError(
+            "The function `x0` draws from NumPy or `random`, which would give every replication "
+            "the same start. Draw from its key, or pass the starts with `stacked_x0=True`."
+        )
+    return starts
+
+
+def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:
+    info = Info()
+    if not setup.traced:
+        info.update(setup.record())
+        info["versions"] = library_versions()
+    shaped = {
+        "x": setup.layout.for_result(rows["x"]),
+        "history": as_history(setup, rows["history"]),
+    }
+    return Study(
+        **rows | shaped,
+        x0=setup.layout.for_result(batch.start.value),
+        compiled=setup.objective is not None,
+        info=info,
+    )
+
+
+def library_versions() -> dict[str, str]:
+    packages = {package.__name__: package.__version__ for package in (jax, jaxlib, optax, np)}
+    return {"python": platform.python_version(), "jspsa": __version__, **packages}

@@ -1,0 +1,147 @@
+"""The user's pytree of parameters, and the flat vector that methods work on."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jspsa._checks import array_module, is_traced
+from jspsa._structs import PyTree
+from jspsa.estimators.measuring import spread
+
+
+def is_number_list(value: Any) -> bool:
+    """SciPy's users write a vector as a list, which JAX would take for a tree of scalars."""
+    return (
+        isinstance(value, list)
+        and bool(value)
+        and all(isinstance(item, numbers.Real) or is_number_list(item) for item in value)
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and dtypes of ``x0``.
+
+    Attributes:
+        dtypes: Those of the result's leaves.
+        seen_dtypes: Those in which the objective gets them.
+        dtype: That of the flat vector.
+        as_jax: Whether results are JAX arrays rather than NumPy's.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+    seen_dtypes: tuple[np.dtype, ...]
+    dtype: np.dtype
+    as_jax: bool
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def is_vector(self) -> bool:
+        return jax.tree_util.treedef_is_leaf(self.structure) and len(self.shapes[0]) == 1
+
+    def on_host(self) -> "Layout":
+        """The layout in float64. JAX's float32 is only its default, so that is widened too."""
+        double = np.dtype(np.float64)
+        seen = tuple(double if self.as_jax and d == np.float32 else d for d in self.dtypes)
+        return dataclasses.replace(self, seen_dtypes=seen, dtype=double)
+
+    def flatten(self, tree: PyTree, batch: tuple[int, ...] = ()) -> Any:
+        xp = array_module(tree)
+        leaves = [xp.asarray(leaf).astype(self.dtype) for leaf in jax.tree.leaves(tree)]
+        return xp.concatenate([leaf.reshape(*batch, -1) for leaf in leaves], axis=-1)
+
+    def for_objective(self, flat: Any) -> PyTree:
+        """The pytree that the objective gets. Leading axes of ``flat`` stay in front."""
+        return self._unflatten(flat, self.seen_dtypes)
+
+    def for_result(self, flat: Any) -> PyTree:
+        tree = self._unflatten(flat if is_traced(flat) else np.asarray(flat), self.dtypes)
+        return jax.tree.map(self.result_array, tree)
+
+    def result_array(self, array: Any) -> Any:
+        fits_jax = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+        return jnp.asarray(array) if self.as_jax and fits_jax else array
+
+    def per_parameter(self, name: str, value: PyTree) -> Any:
+        """A flat float64 vector from a scalar, or from a pytree like the parameters."""
+        if jax.tree_util.treedef_is_leaf(self.structure) and isinstance(value, list | tuple):
+            value = array_module(value).asarray(value)
+        entries = spread(name, value, self.structure.unflatten([0] * len(self.shapes)))
+        if len(entries) != len(self.shapes):
+            raise ValueError(f"`{name}` must hold a value for every leaf of `x0`, and no None.")
+        xp = array_module(entries)
+        pieces = []
+        for entry, shape in zip(entries, self.shapes, strict=True):
+            if np.shape(entry) not in ((), shape):
+                raise ValueError(
+                    f"`{name}` has shape {np.shape(entry)} where `x0` has shape {shape}. "
+                    "Pass a scalar, or one value for each parameter."
+                )
+            pieces.append(xp.broadcast_to(xp.asarray(entry, dtype=float), shape).ravel())
+        return xp.concatenate(pieces)
+
+    def by_leaf(self) -> list[tuple[slice, np.dtype]]:
+        """Each leaf's place in the flat vector, and its dtype in the result."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return [(slice(ends[i], ends[i + 1]), dtype) for i, dtype in enumerate(self.dtypes)]
+
+    def _unflatten(self, flat: Any, dtypes: tuple[np.dtype, ...]) -> PyTree:
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, dtypes, strict=True):
+            stop = start + math.prod(shape)
+            # astype copies, so an objective that edits its argument harms nothing.
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+
+def read_start(x0: PyTree, *, stacked: bool = False, traced: bool = False) -> tuple[Layout, Any]:
+    """Check ``x0``, and return its layout and its flat values (a row each if ``stacked``).
+
+    Inside a JAX transformation (``traced``), precision cannot be raised above the caller's.
+    """
+    if is_number_list(x0):
+        x0 = np.array(x0, dtype=float)
+    leaves, structure = jax.tree.flatten(x0)
+    as_jax = traced or any(isinstance(leaf, jax.Array) for leaf in leaves)
+    dtypes = tuple(_float_dtype(leaf, as_jax, traced) for leaf in leaves)
+    shapes = tuple(np.shape(leaf) for leaf in leaves)
+    batch: tuple[int, ...] = ()
+    if stacked:
+        if len({shape[:1] for shape in shapes}) != 1 or not all(shapes):
+            raise ValueError(
+                "With `stacked_x0=True` every leaf of `x0` needs a first axis of one length, with "
+                f"an entry for each replication, but the shapes are {list(shapes)}."
+            )
+        batch, shapes = shapes[0][:1], tuple(shape[1:] for shape in shapes)
+    flat_dtype = np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
+    layout = Layout(structure, shapes, dtypes, dtypes, flat_dtype, as_jax)
+    if layout.size == 0 or 0 in batch:
+        raise ValueError("`x0` is empty. It must hold at least one number.")
+    flat = layout.flatten(leaves, batch)
+    if not is_traced(flat) and not np.isfinite(flat).all():
+        position = np.argwhere(~np.isfinite(flat))[0][-1]
+        raise ValueError(f"`x0` must be finite, but parameter {position} is NaN or infinite.")
+    return layout, flat
+
+
+def _float_dtype(leaf: Any, as_jax: bool, traced: bool) -> np.dtype:
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
+        return np.dtype(jax.dtypes.canonicalize_dtype(dtype) if traced else dtype)
+    if isinstance(leaf, int | float) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer)):
+        return np.dtype(jax.dtypes.canonicalize_dtype(float) if as_jax else np.float64)
+    raise TypeError(
+        f"`x0` must be a pytree of real numbers, but holds {dtype or type(leaf).__name__}. "
+        "Pass anything that is not optimized through `args`."
+    )

@@ -1,0 +1,134 @@
+"""``sweep``: a grid of gains times replications, as one compiled program."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jspsa._structs import PyTree
+from jspsa.drivers.files.fingerprint import describe
+from jspsa.drivers.parallel.dispatch import Batch, run_batch
+from jspsa.drivers.replicate import as_study, prepare_batch, replicate
+from jspsa.drivers.results import Info, Study
+from jspsa.drivers.setup.arguments import Options, resolve_factory
+from jspsa.kernels.plan import make_plan
+from jspsa.kernels.stepping import PerLane
+from jspsa.methods.base import Method, Phase
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """A :class:`Study` for each cell of a grid: ``sweep[i, j]``, in the order of ``grid``'s names.
+
+    Attributes:
+        grid: The values of each swept option.
+        studies: The cells, the last option varying fastest.
+    """
+
+    grid: dict[str, tuple[Any, ...]]
+    studies: tuple[Study, ...] = dataclasses.field(repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.grid.values()))
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> Study:
+        cell = np.arange(len(self.studies)).reshape(self.shape)[index]
+        if np.ndim(cell):
+            raise IndexError(f"Give one index for each of {', '.join(self.grid)}.")
+        return self.studies[cell]
+
+    def map(self, summarize: Callable[[Study], Any]) -> np.ndarray:
+        """``summarize`` of each cell's study, as an array with the grid's axes first."""
+        values = np.array([summarize(study) for study in self.studies])
+        return values.reshape(self.shape + values.shape[1:])
+
+
+def sweep(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    *,
+    method: Callable[..., Method] | str,
+    grid: Mapping[str, Sequence[float]],
+    **options: Any,
+) -> Sweep:
+    """Replicate a method at every combination of gains, on the same random numbers.
+
+    Args:
+        method: A factory, or the name of one. Fix its other options with ``functools.partial``.
+        grid: The values to try for each of the factory's numeric options.
+        **options: The keyword arguments of :func:`jspsa.replicate`.
+
+    >>> import jax.numpy as jnp, jspsa
+    >>> grid = {"a": [0.01, 0.1, 0.3], "c": [0.1, 1.0]}
+    >>> loss = lambda x: jnp.sum(x**2)
+    >>> cells = jspsa.sweep(loss, jnp.ones(2), method="spsa", grid=grid, steps=50, replications=4)
+    >>> cells.map(lambda study: study.fun.mean()).shape
+    (3, 2)
+    """
+    defaults = replicate.__kwdefaults__ or {}
+    for name in options.keys() - defaults.keys():
+        raise TypeError(f"sweep() got an unexpected keyword argument {name!r}.")
+    axes = _read_grid(grid)
+    factory = resolve_factory(method)
+    cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    methods = [factory(**cell) for cell in cells]
+    given: dict[str, Any] = defaults | options | {"method": methods[0]}
+    setup, batch = prepare_batch(
+        fun, x0, Options.among(given), given["replications"], given["stacked_x0"]
+    )
+    if setup.traced:
+        raise ValueError("Call `sweep` outside jax.jit and jax.vmap; inside, vmap `replicate`.")
+    with setup.precision():
+        plans = [
+            make_plan(m, setup.task, given["final_measurements"], False, False) for m in methods
+        ]
+    for cell, plan in zip(cells, plans, strict=True):
+        if _form(plan.phases) != _form(setup.plan.phases):
+            raise ValueError(
+                f"The cells {cells[0]} and {cell} need different programs. Sweep only numbers such "
+                "as gains, and set methods that differ otherwise side by side with jspsa.compare."
+            )
+    count = len(batch)
+    replication, start, _ = batch.take(np.tile(np.arange(count), len(cells)))
+    phases = jax.tree.map(
+        lambda *leaves: _per_lane(leaves, count, setup.layout.dtype), *(p.phases for p in plans)
+    )
+    batch = Batch(replication, start, phases)
+    rows = run_batch(
+        setup,
+        batch,
+        **{name: given[name] for name in ("devices", "memory_limit", "checkpoint", "progress")},
+        identity={"grid": describe(list(axes.items())), "replications": count},
+    )
+    whole = as_study(setup, batch, rows)
+    studies = (
+        dataclasses.replace(
+            whole.select(slice(number * count, (number + 1) * count)),
+            info=Info(whole.info | {"method": describe(cell_method)}),
+        )
+        for number, cell_method in enumerate(methods)
+    )
+    return Sweep(axes, tuple(studies))
+
+
+def _read_grid(grid: Mapping[str, Sequence[float]]) -> dict[str, tuple[Any, ...]]:
+    is_mapping = isinstance(grid, Mapping) and len(grid) > 0
+    if not is_mapping or not all(np.ndim(v) == 1 and len(v) for v in grid.values()):
+        raise ValueError(f'`grid` must be like {{"a": [0.1, 1.0], "c": [0.5]}}, but got {grid!r}.')
+    return {name: tuple(np.asarray(values).tolist()) for name, values in grid.items()}
+
+
+def _form(phases: tuple[Phase, ...]) -> tuple[Any, ...]:
+    return jax.tree.structure(phases), [phase.steps for phase in phases]
+
+
+def _per_lane(leaves: tuple[Any, ...], count: int, dtype: np.dtype) -> Any:
+    if all(np.array_equal(leaf, leaves[0]) for leaf in leaves[1:]):
+        return leaves[0]
+    stacked = np.stack(leaves)
+    stacked = stacked.astype(dtype if stacked.dtype.kind == "f" else np.int32)
+    return PerLane(np.repeat(stacked, count, axis=0))

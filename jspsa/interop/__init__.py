@@ -1,0 +1,1 @@
+"""jspsa behind other libraries' interfaces."""

@@ -1,0 +1,132 @@
+"""How a budget is spent: on the method's phases, on checks of a target, on the final estimate."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jspsa._checks import array_module, check_count
+from jspsa.methods.base import Method, Phase, Task
+
+#: The measurements of one check against a target.
+CHECK_SIZE = 4
+_MEASUREMENTS_PER_CHECK = 50
+_MOST_CHECKS = 200
+_MEASUREMENTS_PER_FINAL = 50
+_LARGEST_FINAL = 20
+_SMALLEST_BUDGET_WITH_ERROR = 10
+# Keys come from a 32-bit count of the measurements.
+_MOST_MEASUREMENTS = 2**31 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The course of a run. ``t`` counts the steps of all phases, calibration included.
+
+    Attributes:
+        steps: Those of each phase.
+        final: The measurements of the final estimate.
+        checks: The values of ``t`` at which a tolerance or a target is checked.
+        budgeted: Whether the limit is on measurements rather than iterations.
+    """
+
+    phases: tuple[Phase, ...]
+    steps: tuple[int, ...]
+    final: int
+    checks: tuple[int, ...]
+    budgeted: bool
+
+    @functools.cached_property
+    def starts(self) -> tuple[int, ...]:
+        """``t`` at the start of each phase, and at the end of the last."""
+        return (0, *itertools.accumulate(self.steps))
+
+    @property
+    def length(self) -> int:
+        return self.starts[-1]
+
+    def measurements(self, t: Any) -> Any:
+        return self._total(t, [phase.num_points for phase in self.phases])
+
+    def iterations(self, t: Any) -> Any:
+        return self._total(t, [int(phase.iterates) for phase in self.phases])
+
+    def _total(self, t: Any, weights: list[int]) -> Any:
+        clip = _clip if isinstance(t, int) else array_module(t).clip
+        return sum(
+            weight * clip(t - start, 0, steps)
+            for weight, start, steps in zip(weights, self.starts, self.steps, strict=False)
+        )
+
+    def history_marks(self, history: int | Sequence[int] | None) -> tuple[int, ...]:
+        """The values of ``t`` at which to keep the answer."""
+        if history is None:
+            return ()
+        count = self.measurements if self.budgeted else self.iterations
+        if np.ndim(history) == 0:
+            intervals = min(check_count("history", history), self.length)
+            return (0, *dict.fromkeys(self._evenly(intervals, count)))
+        wanted = [
+            check_count("history", point, minimum=0) for point in np.asarray(history).tolist()
+        ]
+        if not wanted or wanted != sorted(wanted):
+            raise ValueError(f"`history` must list its points in rising order, but got {history}.")
+        return tuple(self._last_within(point, count) for point in wanted)
+
+    def _evenly(self, intervals: int, count: Any) -> list[int]:
+        total = int(count(self.length))
+        marks = (self._last_within(total * (i + 1) // intervals, count) for i in range(intervals))
+        return [mark for mark in marks if mark > 0]
+
+    def _last_within(self, limit: int, count: Any) -> int:
+        """The last ``t`` at which ``count(t)`` is at most ``limit``."""
+        for start, stop in itertools.pairwise(self.starts):
+            if count(stop) > limit:
+                return start + int((limit - count(start)) // (count(start + 1) - count(start)))
+        return self.length
+
+
+def make_plan(
+    method: Method, task: Task, final: int | None, has_target: bool, has_tol: bool
+) -> Plan:
+    """Plan ``task``, whose budget still includes what the driver keeps back."""
+    budget = task.budget
+    if budget is not None:
+        final = _default_final(budget) if final is None else final
+        reserved = final + has_target * CHECK_SIZE * _check_count(budget)
+        task = dataclasses.replace(task, budget=budget - reserved, reserved=reserved)
+    phases = tuple(phase for phase in method.plan(task) if phase.steps > 0)
+    plan = Plan(phases, tuple(int(phase.steps) for phase in phases), 0, (), budget is not None)
+    spent = sum(phase.num_points * steps for phase, steps in zip(phases, plan.steps, strict=True))
+    if spent > _MOST_MEASUREMENTS:
+        raise ValueError(
+            f"A run can make at most {_MOST_MEASUREMENTS} measurements. Lower `budget` or `steps`."
+        )
+    if not phases or (task.budget is not None and spent > task.budget):
+        raise ValueError(
+            f"`budget={budget}` is too small for method {method.name!r} to take one step. Raise it."
+        )
+    checks = plan._evenly(
+        (has_target or has_tol) * _check_count(budget or spent), plan.measurements
+    )
+    # The answer stands still during calibration, which must not pass for convergence.
+    checks = [t for t in dict.fromkeys(checks) if plan.iterations(t) > 0]
+    final = _default_final(spent) if final is None else final
+    return dataclasses.replace(plan, final=final, checks=tuple(checks))
+
+
+def _default_final(budget: int) -> int:
+    if budget < _SMALLEST_BUDGET_WITH_ERROR:
+        return 1
+    return min(max(budget // _MEASUREMENTS_PER_FINAL, 2), _LARGEST_FINAL)
+
+
+def _check_count(budget: int) -> int:
+    return min(max(budget // _MEASUREMENTS_PER_CHECK, 1), _MOST_CHECKS)
+
+
+def _clip(value: int, low: int, high: int) -> int:
+    return max(low, min(value, high))
