@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 PyTree: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
@@ -42,3 +43,17 @@ def struct(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
     return made
+
+
+def choose(condition: bool | jax.Array, chosen: T, other: T) -> T:
+    """``chosen`` where the scalar ``condition`` holds, else ``other``, leaf by leaf.
+
+    The result has the dtypes of ``other``, so a loop's state keeps its types.
+    """
+
+    def leaf(new: Any, old: Any) -> jax.Array:
+        picked = jnp.where(condition, new, old)
+        is_key = jnp.issubdtype(picked.dtype, jax.dtypes.prng_key)
+        return picked if is_key else picked.astype(jnp.result_type(old))
+
+    return jax.tree.map(leaf, chosen, other)

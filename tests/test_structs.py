@@ -1,6 +1,7 @@
 import jax
+import jax.numpy as jnp
 
-from jspsa._structs import static, struct
+from jspsa._structs import choose, static, struct
 
 
 def test_classes_with_like_fields_never_share_a_compiled_program():
@@ -19,3 +20,17 @@ def test_classes_with_like_fields_never_share_a_compiled_program():
     assert jax.tree.structure(nodes[0]) != jax.tree.structure(nodes[1])
     apply = jax.jit(lambda node: node.apply())
     assert [apply(node) for node in nodes] == list(range(30))
+
+
+def test_choose_takes_one_whole_tree_and_keeps_the_dtypes_of_the_other():
+    chosen = {"x": jnp.array([1.5, 2.5]), "count": 7, "key": jax.random.key(1)}
+    other = {
+        "x": jnp.full(2, jnp.nan, jnp.bfloat16),
+        "count": jnp.int8(3),
+        "key": jax.random.key(2),
+    }
+    taken, kept = (jax.jit(choose)(condition, chosen, other) for condition in (True, False))
+    assert taken["x"].tolist() == [1.5, 2.5] and taken["count"] == 7
+    assert jnp.isnan(kept["x"]).all() and kept["count"] == 3
+    assert taken["key"] == chosen["key"] and kept["key"] == other["key"]
+    assert taken["x"].dtype == jnp.bfloat16 and taken["count"].dtype == jnp.int8
