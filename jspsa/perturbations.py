@@ -137,7 +137,7 @@ def _signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
     rows = math.prod(shape[: len(shape) - len(columns)])
     bits = min(rows, _WORD_BITS)
     words = jax.random.bits(key, (-(-rows // _WORD_BITS), 1, *columns), jnp.uint32)
-    masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32).reshape(bits, *[1] * is_tall)
+    masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32).reshape(1, bits, *[1] * is_tall)
     one = jnp.ones((), dtype)
     signs = jnp.where(words & masks, one, -one)
     return signs.reshape(len(words) * bits, *columns)[:rows].reshape(shape)

@@ -75,7 +75,7 @@ class HessianEstimator(abc.ABC):
     def probes(self, key: jax.Array, center: jax.Array, reach: Scalar) -> jax.Array:
         """The points to measure, one a row."""
         directions = self.draw(key, center)
-        return center + self.offsets(reach * directions.u, reach * directions.v)
+        return center[None] + self.offsets(reach * directions.u, reach * directions.v)
 
     def combine(
         self, key: jax.Array, center: jax.Array, reach: Scalar, values: jax.Array

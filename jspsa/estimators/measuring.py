@@ -9,9 +9,9 @@ import numpy as np
 
 from jspsa._checks import check_all_positive, inside_transformation, is_traced
 from jspsa._objective import check_scalar
-from jspsa._snapshot import Snapshot
 from jspsa._structs import PyTree, Scalar
 from jspsa.constraints import at_least, smallest_reach
+from jspsa.estimators.frozen_noise import trace_unfrozen
 from jspsa.estimators.gradient import AT_ONCE, GradientEstimator
 
 
@@ -138,14 +138,11 @@ def measure_points(
     indices = jnp.arange(num_points, dtype=jnp.int32)
     if not inside_transformation(key):
         return jnp.stack([at(index) for index in indices])
-    before = Snapshot(measure, with_arrays=False)
-    values = jax.vmap(at)(indices) if num_points * size <= AT_ONCE else jax.lax.map(at, indices)
-    if before.changed_generators(Snapshot(measure, with_arrays=False)):
-        raise TypeError(
-            "The objective draws from NumPy or `random`, and under jit, vmap or scan that noise "
-            "would be frozen. Draw it from a parameter named `key`, or call this outside them."
-        )
-    return values
+
+    def at_all() -> jax.Array:
+        return jax.vmap(at)(indices) if num_points * size <= AT_ONCE else jax.lax.map(at, indices)
+
+    return trace_unfrozen(at_all, lambda: at(indices[0]))
 
 
 def estimate_gradient(

@@ -16,7 +16,8 @@ class ProbeState(NamedTuple):
     Attributes:
         count: The updates so far.
         key_data: The key's raw words, which unlike a typed key any serializer can store.
-        value: The mean of the last update's measurements; NaN before the first.
+        value: The mean of the last update's measurements; NaN before the first, or infinity
+            under ``jax_debug_nans``.
     """
 
     count: jax.Array  # type: ignore[assignment]  # optax's name, though tuples have a count too.
@@ -26,7 +27,8 @@ class ProbeState(NamedTuple):
 
 def first_state(key: KeyLike, params: PyTree) -> ProbeState:
     doubles = any(getattr(x, "dtype", None) == jnp.float64 for x in jax.tree.leaves(params))
-    value = jnp.full((), jnp.nan, jnp.result_type(float) if doubles else jnp.float32)
+    unmeasured = jnp.inf if jax.debug_nans.value else jnp.nan
+    value = jnp.full((), unmeasured, jnp.result_type(float) if doubles else jnp.float32)
     return ProbeState(jnp.zeros((), jnp.int32), jnp.asarray(key_words(key)), value)
 
 
