@@ -7,10 +7,10 @@ from jspsa import analysis, estimators, gains, methods, perturbations, problems,
 from jspsa._version import __version__
 from jspsa.analysis import compare
 from jspsa.drivers.ask_tell import AskTell
-from jspsa.drivers.files.saved_study import load_study
+from jspsa.drivers.kernel import Kernel, kernel
 from jspsa.drivers.minimize import minimize
 from jspsa.drivers.replicate import replicate
-from jspsa.drivers.results import History, Result, Status, Study
+from jspsa.drivers.results import History, Result, Status, Study, load_study
 from jspsa.drivers.sweep import Sweep, sweep
 from jspsa.estimators.differentiate import grad, value_and_grad
 from jspsa.interop.scipy import scipy_method
@@ -19,6 +19,7 @@ from jspsa.smoothing import smooth
 __all__ = [
     "AskTell",
     "History",
+    "Kernel",
     "Result",
     "Status",
     "Study",
@@ -29,6 +30,7 @@ __all__ = [
     "estimators",
     "gains",
     "grad",
+    "kernel",
     "load_study",
     "methods",
     "minimize",

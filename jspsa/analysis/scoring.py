@@ -13,9 +13,9 @@ from jspsa import methods
 from jspsa._checks import check_choice, check_count
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
-from jspsa.drivers.loop.host import as_number, as_numbers, randomness_for, unshared
 from jspsa.drivers.replicate import replication_keys
 from jspsa.drivers.setup.arguments import Options, Setup, prepare
+from jspsa.drivers.setup.host_objective import ExecutorClosedError
 from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.problems import Problem
 from jspsa.problems.problem import METRICS
@@ -92,30 +92,19 @@ class MeasuringScorer:
         return np.where(finite.any(-1), shares.sum(-1), np.inf)
 
     def _on_host(self, flat: np.ndarray, key_table: np.ndarray) -> np.ndarray:
-        drawn = (randomness_for(self.setup, words) for words in key_table)
-        return np.array(
-            [
-                [self._measure(point, randomness) for point in points]
-                for points, randomness in zip(flat, drawn, strict=True)
-            ]
-        )
+        rows = zip(flat, key_table, strict=True)
+        return np.array([[self._measure(point, words) for point in row] for row, words in rows])
 
-    def _measure(self, point: np.ndarray, randomness: Any) -> Any:
-        caller, layout, options = self.setup.caller, self.setup.layout, self.setup.options
-        assert caller is not None
-        if options.batched:
-            copies = layout.for_objective(np.tile(point, (self.count, 1)))
-            output = caller(randomness, copies, *options.args)
-            return as_numbers(output, self.count, "A batched objective must return")
-        calls = [(each, layout.for_objective(point), *options.args) for each in randomness]
-        if options.executor is not None:
-            try:
-                futures = [options.executor.submit(unshared(caller), *call) for call in calls]
-            except RuntimeError:  # Curves are scored when first read, maybe after its shutdown.
-                pass
-            else:
-                return [as_number(future.result()) for future in futures]
-        return [as_number(caller(*call)) for call in calls]
+    def _measure(self, point: np.ndarray, key_words: np.ndarray) -> list[float]:
+        objective, values = self.setup.host_objective, dict[int, float]()
+        assert objective is not None
+        try:
+            objective.measure(lambda _: point, key_words, values)
+        except ExecutorClosedError:  # Curves are scored when first read, maybe after its shutdown.
+            dataclasses.replace(objective, executor=None).measure(
+                lambda _: point, key_words, values
+            )
+        return [values[index] for index in range(self.count)]
 
 
 Scorer = KnownScorer | MeasuringScorer

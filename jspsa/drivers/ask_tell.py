@@ -10,10 +10,12 @@ import numpy as np
 from jspsa._keys import KeyLike, wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.files.run_checkpoint import Checkpoint
-from jspsa.drivers.loop.host import Exchange, as_numbers
-from jspsa.drivers.loop.stop_rules import WatchedRun
+from jspsa.drivers.loop.host import Exchange
+from jspsa.drivers.loop.report import result_of
+from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.results import Result, Status
 from jspsa.drivers.setup.arguments import Options, prepare
+from jspsa.drivers.setup.host_objective import as_numbers, as_seeds
 from jspsa.methods.base import Method
 
 
@@ -53,14 +55,14 @@ class AskTell:
         setup = prepare(None, x0, Options.among(locals()))
         if setup.traced:
             raise ValueError("AskTell keeps state in Python. Use it outside jax.jit and jax.vmap.")
-        self._run = WatchedRun(setup)
+        self._run = StoppableRun(setup)
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._run)
         self._exchange: Exchange | None = None
 
     @property
     def done(self) -> bool:
         """Whether there is nothing more to measure."""
-        return self._exchange is None and self._run.next_stretch() is None
+        return self._exchange is None and self._run.next_request() is None
 
     def ask(self) -> list[PyTree]:
         """The points to measure next, each like ``x0``. They stay the same until ``tell``."""
@@ -69,7 +71,7 @@ class AskTell:
     @property
     def seeds(self) -> list[int]:
         """A seed for the measurement at each point of ``ask``. With ``crn`` they are equal."""
-        return self._open().seeds().tolist()
+        return as_seeds(self._open().key_words()).tolist()
 
     @property
     def keys(self) -> jax.Array:
@@ -87,12 +89,12 @@ class AskTell:
 
     def result(self) -> Result:
         """The result so far."""
-        return self._run.result(None if self.done else Status.RUNNING)
+        return result_of(self._run, None if self.done else Status.RUNNING)
 
     def _open(self) -> Exchange:
         if self._exchange is None:
-            stretch = self._run.next_stretch()
-            if stretch is None:
+            request = self._run.next_request()
+            if request is None:
                 raise RuntimeError("The run is over: check `done` first, and read `result()`.")
-            self._exchange = Exchange(stretch, self._run.setup.layout.size)
+            self._exchange = Exchange(request)
         return self._exchange

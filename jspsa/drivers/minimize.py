@@ -11,7 +11,8 @@ from jspsa.drivers.files.run_checkpoint import Checkpoint
 from jspsa.drivers.loop.compiled import CompiledDriver
 from jspsa.drivers.loop.host import advance_on_host
 from jspsa.drivers.loop.progress import ProgressBar
-from jspsa.drivers.loop.stop_rules import WatchedRun
+from jspsa.drivers.loop.report import result_of
+from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.parallel.chunk_size import tune_one
 from jspsa.drivers.results import Result, Status
 from jspsa.drivers.setup.arguments import Options, prepare
@@ -99,7 +100,7 @@ def minimize(
                 "`tol`, `target`, `max_time`, `callback`, `checkpoint` and `progress` act between "
                 "compiled calls, so they cannot be used inside jax.jit or jax.vmap. Leave them out."
             )
-    run = WatchedRun(setup, max_time=max_time, callback=callback)
+    run = StoppableRun(setup, max_time=max_time, wants_to_stop=_as_stop_rule(callback))
     saved = None if checkpoint is None else Checkpoint(checkpoint, run)
     driver = advance_on_host if setup.objective is None else CompiledDriver(setup, tune_one(setup))
     total = setup.plan.measurements(setup.plan.length)
@@ -112,14 +113,33 @@ def minimize(
     except KeyboardInterrupt:
         if setup.traced:
             raise
-        return run.result(Status.INTERRUPTED)
+        return result_of(run, Status.INTERRUPTED)
     except Exception as error:
         if not setup.traced and (run.position.t or run.pending):
-            vars(error).setdefault("result", run.result(Status.ERROR))
+            vars(error).setdefault("result", result_of(run, Status.ERROR))
             where = "" if saved is None else f", and the same call resumes from {saved.path}"
             error.add_note(f"jspsa: this exception's `result` holds the progress so far{where}.")
         raise
     finally:
         if saved is not None:
             saved.save()
-    return run.result()
+    return result_of(run)
+
+
+def _as_stop_rule(
+    callback: Callable[[Result], Any] | None,
+) -> Callable[[StoppableRun], bool] | None:
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"`callback` must be a function of a Result, but got {callback!r}.")
+
+    def wants_to_stop(run: StoppableRun) -> bool:
+        try:
+            reply = callback(result_of(run, Status.RUNNING))
+        except StopIteration:
+            return True
+        # Only a bool counts: a callback such as file.write returns a number by accident.
+        return getattr(reply, "dtype", type(reply)) == bool and bool(reply)  # noqa: E721
+
+    return wants_to_stop

@@ -16,7 +16,7 @@ from jspsa._keys import KeyLike, key_words, wrap_words
 from jspsa._snapshot import Snapshot
 from jspsa._structs import PyTree
 from jspsa._version import __version__
-from jspsa.drivers.loop.run import as_history
+from jspsa.drivers.loop.report import shaped
 from jspsa.drivers.parallel.dispatch import Batch, Rows, run_batch
 from jspsa.drivers.results import Info, Study
 from jspsa.drivers.setup.arguments import Options, Setup, prepare
@@ -128,16 +128,7 @@ def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:
     if not setup.traced:
         info.update(setup.record())
         info["versions"] = library_versions()
-    shaped = {
-        "x": setup.layout.for_result(rows["x"]),
-        "history": as_history(setup, rows["history"]),
-    }
-    return Study(
-        **rows | shaped,
-        x0=setup.layout.for_result(batch.start.value),
-        compiled=setup.objective is not None,
-        info=info,
-    )
+    return Study(**shaped(setup, rows), x0=setup.layout.for_result(batch.start.value), info=info)
 
 
 def library_versions() -> dict[str, str]:

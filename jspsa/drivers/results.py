@@ -11,6 +11,7 @@ import numpy as np
 
 from jspsa._checks import is_traced
 from jspsa._structs import PyTree, static, struct
+from jspsa.drivers.files.saved_study import read_study, write_study
 
 
 class Status(enum.IntEnum):
@@ -182,9 +183,22 @@ class Study(_Fields):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file, atomically. :func:`jspsa.load_study` reads it."""
-        from jspsa.drivers.files.saved_study import save_study  # It builds on this module.
+        write_study(path, {f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
 
-        save_study(self, path)
+
+def load_study(path: str | os.PathLike[str], *, like: PyTree = None) -> Study:
+    """Read what :meth:`Study.save` wrote. Arrays come back as NumPy's, and no code is run.
+
+    Args:
+        path: The file.
+        like: Parameters whose structure ``x`` should take. Dicts, lists and tuples need none;
+            without it, other containers (named tuples, modules) come back as dicts.
+    """
+    fields = read_study(path, like)
+    if fields["history"] is not None:
+        fields["history"] = History(**fields["history"])
+    fields["info"] = Info(fields["info"])
+    return Study(**fields)
 
 
 def with_python_scalars(result: Result) -> Result:

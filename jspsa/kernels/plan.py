@@ -39,6 +39,12 @@ class Plan:
     checks: tuple[int, ...]
     budgeted: bool
 
+    @classmethod
+    def of(cls, phases: Sequence[Phase], *, budgeted: bool = False) -> "Plan":
+        """The phases alone, less any that has no steps."""
+        kept = tuple(phase for phase in phases if phase.steps > 0)
+        return cls(kept, tuple(int(phase.steps) for phase in kept), 0, (), budgeted)
+
     @functools.cached_property
     def starts(self) -> tuple[int, ...]:
         """``t`` at the start of each phase, and at the end of the last."""
@@ -98,14 +104,13 @@ def make_plan(
         final = _default_final(budget) if final is None else final
         reserved = final + has_target * CHECK_SIZE * _check_count(budget)
         task = dataclasses.replace(task, budget=budget - reserved, reserved=reserved)
-    phases = tuple(phase for phase in method.plan(task) if phase.steps > 0)
-    plan = Plan(phases, tuple(int(phase.steps) for phase in phases), 0, (), budget is not None)
-    spent = sum(phase.num_points * steps for phase, steps in zip(phases, plan.steps, strict=True))
+    plan = Plan.of(method.plan(task), budgeted=budget is not None)
+    spent = plan.measurements(plan.length)
     if spent > _MOST_MEASUREMENTS:
         raise ValueError(
             f"A run can make at most {_MOST_MEASUREMENTS} measurements. Lower `budget` or `steps`."
         )
-    if not phases or (task.budget is not None and spent > task.budget):
+    if not plan.phases or (task.budget is not None and spent > task.budget):
         raise ValueError(
             f"`budget={budget}` is too small for method {method.name!r} to take one step. Raise it."
         )

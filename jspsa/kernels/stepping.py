@@ -6,16 +6,20 @@ batch of replications, a lane each, through the same code.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jspsa._keys import wrap_words
-from jspsa._structs import PyTree, static, struct
+from jspsa._structs import PyTree, choose, static, struct
 from jspsa.constraints import Space
+from jspsa.estimators.gradient import AT_ONCE
 from jspsa.methods.base import Phase, Settings
+
+#: One measurement, from a flat point and a key.
+Objective: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 
 #: A replication fails after this many skipped steps in a row.
 PATIENCE = 25
@@ -57,7 +61,7 @@ def lanewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return PerLane(jax.vmap(lambda lane: function(*fill(lane)))(parts))
 
     mapped.__name__ = function.__name__
-    compiled = jax.jit(mapped, static_argnums=0)  # The kinds are there as in ``Leg.kind``.
+    compiled = jax.jit(mapped, static_argnums=0)  # The kinds are there as in ``Stepper.kind``.
     return functools.wraps(function)(lambda *args: compiled(tuple(map(type, args)), *args))
 
 
@@ -74,9 +78,15 @@ class Streams(NamedTuple):
 
 
 class Tally(NamedTuple):
+    """Counts of steps: all, those that met NaN or infinity, and the latest such in a row."""
+
     taken: jax.Array
     skipped: jax.Array
     streak: jax.Array
+
+    @classmethod
+    def blank(cls) -> "Tally":
+        return cls(*[jnp.int32(0)] * 3)
 
     @property
     def running(self) -> jax.Array:
@@ -84,12 +94,14 @@ class Tally(NamedTuple):
 
 
 class Carry(NamedTuple):
+    """What one step hands to the next, as in ``jax.lax.scan``."""
+
     state: PyTree
     tally: Tally
 
 
-class Outcome(NamedTuple):
-    """A replication between two phases."""
+class Answer(NamedTuple):
+    """What a phase has found, and the next one starts from."""
 
     x: jax.Array
     settings: Settings
@@ -97,7 +109,7 @@ class Outcome(NamedTuple):
 
 
 @struct
-class Leg:
+class Stepper:
     """A phase, with all that a driver needs to step through it.
 
     Iteration ``t`` of a run and its measurement ``m`` each get a key of their own by counting, so
@@ -108,8 +120,9 @@ class Leg:
     space: Space
     directions: jax.Array
     noise: jax.Array
-    first_iteration: int
-    first_measurement: int
+    first_iteration: int | jax.Array
+    first_measurement: int | jax.Array
+    size: int = static()
     crn: bool = static()
     #: Tells apart two of a user's phases with like fields, which JAX's own dataclasses may not.
     kind: type = static()
@@ -127,6 +140,18 @@ class Leg:
     def point(self, k: jax.Array, carry: Carry, index: jax.Array) -> jax.Array:
         return self.space.confine(self.phase.ask_one(self.method_key(k), k, carry.state, index))
 
+    def measure(self, objective: Objective, k: jax.Array, carry: Carry) -> jax.Array:
+        """The measurements of iteration ``k``, by a JAX function."""
+        count = self.phase.num_points
+        indices = jnp.arange(count, dtype=jnp.int32)
+
+        def at(point: jax.Array, index: jax.Array) -> jax.Array:
+            return objective(point, self.noise_key(k, index))
+
+        if count * self.size <= AT_ONCE:
+            return jax.vmap(at)(self.points(k, carry), indices)
+        return jax.lax.map(lambda index: at(self.point(k, carry, index), index), indices)
+
     def absorb(self, k: jax.Array, carry: Carry, values: jax.Array) -> Carry:
         """Take the step, unless a measurement or the new iterate is not finite."""
         state, tally = carry
@@ -136,9 +161,7 @@ class Leg:
         clean = sound & finite.all()
         copes = self.phase.handles_nonfinite
         accept = tally.running & (sound if copes else clean)
-        state = jax.tree.map(
-            lambda new, old: jnp.where(accept, jnp.asarray(new, old.dtype), old), proposed, state
-        )
+        state = choose(accept, proposed, state)
         progressed = accept & finite.any() if copes else accept
         return Carry(
             state,
@@ -166,22 +189,22 @@ def streams_of(key_words: jax.Array, replication: jax.Array) -> Streams:
 
 
 @lanewise
-def set_out(space: Space, x: jax.Array) -> Outcome:
-    return Outcome(space.project(x), {}, Tally(*[jnp.int32(0)] * len(Tally._fields)))
+def first_answer(space: Space, x: jax.Array) -> Answer:
+    return Answer(space.project(x), {}, Tally.blank())
 
 
 @lanewise
-def begin(phase: Phase, outcome: Outcome) -> Carry:
+def begin(phase: Phase, answer: Answer) -> Carry:
     # A weak type would turn strong in the loop, and compile it a second time.
-    state = jax.tree.map(_strong, phase.init(outcome.x, outcome.settings))
-    return Carry(state, outcome.tally)
+    state = jax.tree.map(_strong, phase.init(answer.x, answer.settings))
+    return Carry(state, answer.tally)
 
 
 @lanewise
-def conclude(phase: Phase, space: Space, carry: Carry, earlier: Outcome) -> Outcome:
+def conclude(phase: Phase, space: Space, carry: Carry, earlier: Answer) -> Answer:
     x = space.snap(phase.answer(carry.state)).astype(earlier.x.dtype)
     report = jax.tree.map(_strong, phase.report(carry.state))
-    return Outcome(
+    return Answer(
         jnp.where(jnp.isfinite(x).all(), x, earlier.x), earlier.settings | report, carry.tally
     )
 

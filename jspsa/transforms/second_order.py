@@ -1,5 +1,6 @@
 """The Newton methods as an optax optimizer."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +10,17 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jspsa._checks import is_traced
+from jspsa._checks import inside_transformation, is_traced
 from jspsa._keys import KeyLike
-from jspsa._structs import PyTree, Scalar
+from jspsa._structs import PyTree, Scalar, choose
 from jspsa.constraints import Space
 from jspsa.estimators.hessian import HessianEstimator, as_hessian_estimator
 from jspsa.estimators.measuring import Probed, measure_points
 from jspsa.gains import Gain
-from jspsa.methods.base import Phase, Settings, Task
+from jspsa.kernels.flat_kernel import FlatKernel, Measure, absorb, ask
+from jspsa.kernels.plan import Plan
+from jspsa.kernels.stepping import Carry, Stepper, Tally
+from jspsa.methods.base import Settings, Task
 from jspsa.methods.newton.definite import DefiniteMap
 from jspsa.methods.newton.factories import assemble
 from jspsa.methods.newton.recursions import Recursion
@@ -24,10 +28,6 @@ from jspsa.transforms.objective import objective_of_update
 from jspsa.transforms.state import ProbeState, first_state, next_state, step_key
 
 _ENDLESS = 2**30
-
-# Compiled apart from the loss, so that an update outside jax.jit does not compile them each time.
-_ask = jax.jit(lambda phase, *arguments: phase.ask(*arguments))
-_tell = jax.jit(lambda phase, *arguments: phase.tell(*arguments))
 
 
 class NewtonState(NamedTuple):
@@ -87,14 +87,20 @@ def newton(
         refresh=refresh,
     )
 
-    def plan(probed: Probed, dtype: np.dtype) -> tuple[Phase, ...]:
+    def kernels(probed: Probed, dtype: np.dtype) -> tuple[FlatKernel, FlatKernel]:
+        """Those of the calibration and of the Newton steps."""
         space = Space(max(float(jnp.finfo(seen).eps) for seen in probed.dtypes))
 
         def flatten(name: str, value: PyTree) -> jax.Array:
             zeros = [jnp.zeros_like(leaf) for leaf in probed.center]
             return ravel_pytree(probed.reach(1.0, value, zeros))[0]
 
-        return method.plan(Task(probed.size, dtype, space, None, _ENDLESS, crn, flatten))
+        task = Task(probed.size, dtype, space, None, _ENDLESS, crn, flatten)
+        phases = method.plan(task)
+        # An optimizer's steps never end, so a phase that would follow them has no place.
+        last = max(index for index, phase in enumerate(phases) if phase.iterates)
+        before, steps = Plan.of(phases[:last]), Plan.of([phases[last]])
+        return FlatKernel.of(before, task), FlatKernel.of(steps, task)
 
     def init(params: PyTree) -> NewtonState:
         probed = Probed(params, mask)
@@ -102,7 +108,8 @@ def newton(
         # Stand-ins: only an update has the loss to calibrate with.
         settings = dict.fromkeys(("scales", "slope", "curvature"), jnp.ones_like(x))
         settings |= dict.fromkeys(("c", "noise"), jnp.ones((), x.dtype))
-        return NewtonState(first_state(key, params), plan(probed, x.dtype)[-1].init(x, settings))
+        (phase,) = kernels(probed, x.dtype)[1].phases
+        return NewtonState(first_state(key, params), phase.init(x, settings))
 
     def update(
         updates: PyTree, state: NewtonState, params: PyTree = None, **extra_args: Any
@@ -110,32 +117,31 @@ def newton(
         objective = objective_of_update(params, value_fn, extra_args, crn)
         probed = Probed(params, mask)
         x, unravel = ravel_pytree(probed.center)
-        *calibration, phase = plan(probed, x.dtype)
+        calibration, newton = kernels(probed, x.dtype)
         own_key, calibration_key = jax.random.split(step_key(state.probe))
 
-        def iterate(phase: Phase, key: jax.Array, k: jax.Array, old: PyTree) -> tuple[PyTree, Any]:
-            direction_key, noise_key = jax.random.split(key)
-            points = _ask(phase, direction_key, k, old)
+        def measure(stepper: Stepper, k: jax.Array, carry: Carry) -> jax.Array:
+            points = ask(stepper, k, carry)
 
-            def measure(index: jax.Array, key: jax.Array) -> jax.Array:
+            def at(index: jax.Array, key: jax.Array) -> jax.Array:
                 return objective(probed.params_at(unravel(points[index])), key).astype(x.dtype)
 
-            values = measure_points(measure, noise_key, phase.num_points, x.size, crn)
-            new = _tell(phase, direction_key, k, old, values)
-            sound = jnp.isfinite(phase.answer(new)).all()
-            return _choose(sound, new, old), values
+            return measure_points(at, stepper.noise_key(k, jnp.int32(0)), len(points), x.size, crn)
 
         def calibrated() -> PyTree:
-            settings = _calibrate(calibration, iterate, calibration_key, x)
-            return _choose(True, phase.init(x, settings), state.inner)
+            settings = _calibrate(calibration, measure, x, calibration_key)
+            return choose(True, newton.phases[0].init(x, settings), state.inner)
 
         count, inner = state.probe.count, state.inner
-        if calibration and is_traced(count):
+        if calibration.phases and is_traced(count):
             inner = jax.lax.cond(count == 0, calibrated, lambda: state.inner)
-        elif calibration and count == 0:
+        elif calibration.phases and count == 0:
             inner = calibrated()
+        stepper = _stepper_at(newton, count, own_key)
         # Later links of the chain may have changed the last step: the parameters know best.
-        inner, values = iterate(phase, own_key, count, inner._replace(x=x))
+        carry = Carry(inner._replace(x=x), Tally.blank())
+        values = measure(stepper, count, carry)
+        inner = absorb(stepper, count, carry, values).state
         steps = probed.as_updates(unravel(inner.x - x))
         return steps, NewtonState(next_state(state.probe, values), inner)
 
@@ -158,19 +164,25 @@ def _no_decay(gain: Gain | None) -> float | None:
     return None if gain is None or callable(gain) else 0.0
 
 
-def _choose(take: Any, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(lambda new, old: jnp.where(take, new, old).astype(old.dtype), new, old)
+def _streams(key: jax.Array) -> jax.Array:
+    """The key words for the directions, and for the noise."""
+    return jax.random.key_data(jax.random.split(key))
 
 
-def _calibrate(
-    phases: list[Phase], iterate: Callable[..., Any], key: jax.Array, x: jax.Array
-) -> Settings:
-    settings: Settings = {}
-    for phase, own_key in zip(phases, jax.random.split(key, len(phases)), strict=True):
+def _stepper_at(kernel: FlatKernel, count: jax.Array, key: jax.Array) -> Stepper:
+    """A stepper whose streams begin at iteration ``count``, since each update has its own key."""
+    return dataclasses.replace(
+        kernel.stepper(0, *_streams(key)),
+        first_iteration=-count,
+        first_measurement=-count * kernel.phases[0].num_points,
+    )
 
-        def step(k: jax.Array, state: PyTree, phase: Phase = phase, key: Any = own_key) -> PyTree:
-            return iterate(phase, jax.random.fold_in(key, k), k, state)[0]
 
-        first = jax.tree.map(jnp.asarray, phase.init(x, settings))
-        settings |= phase.report(jax.lax.fori_loop(0, phase.steps, step, first))
-    return settings
+def _calibrate(kernel: FlatKernel, measure: Measure, x: jax.Array, key: jax.Array) -> Settings:
+    state = kernel.init(x, *_streams(key))
+    if inside_transformation(state):
+        state = jax.lax.fori_loop(0, kernel.starts[-1], lambda _, s: kernel.step(s, measure), state)
+    else:  # Plain calls, so that the objective may be any Python code.
+        for _ in range(kernel.starts[-1]):
+            state = kernel.step(state, measure)
+    return kernel.answer(state).settings

@@ -3,6 +3,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -111,11 +112,15 @@ def test_chunks_keep_to_the_memory_limit():
 
 
 def test_an_interrupted_study_resumes_from_its_finished_chunks(tmp_path, monkeypatch):
-    run_chunk, started = dispatch._run_chunk, []
+    expected = reference()  # Before the patch, which would count its chunks too.
+    run_chunk, started, one_saved = dispatch._run_chunk, [], threading.Event()
+    add = dispatch.ChunkStore.add
+    monkeypatch.setattr(dispatch.ChunkStore, "add", lambda *args: (add(*args), one_saved.set()))
 
     def counted(setup, batch, lanes, *rest):
         started.extend(lanes)
         if interrupt and lanes[0] >= 16:
+            assert one_saved.wait(300)  # Else another thread's first chunk may still be running.
             raise KeyboardInterrupt
         return run_chunk(setup, batch, lanes, *rest)
 
@@ -124,7 +129,7 @@ def test_an_interrupted_study_resumes_from_its_finished_chunks(tmp_path, monkeyp
     with pytest.raises(KeyboardInterrupt):
         replicate(checkpoint=tmp_path / "study", memory_limit=5000)
     interrupt, started[:] = False, []
-    assert_close(replicate(checkpoint=tmp_path / "study", memory_limit=5000), reference())
+    assert_close(replicate(checkpoint=tmp_path / "study", memory_limit=5000), expected)
     assert 0 < len(set(started)) < 37
     with pytest.raises(ValueError, match="differs in key"):
         replicate(checkpoint=tmp_path / "study", key=1)

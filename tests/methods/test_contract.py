@@ -108,13 +108,33 @@ def test_steps_are_exact_and_a_nan_objective_keeps_the_start(name):
     chex.assert_trees_all_close(failed.x, START)
 
 
+@every_method
+def test_the_kernel_under_jit_vmap_and_scan_gives_the_answer_of_the_drivers(name):
+    x0 = jax.tree.map(jnp.asarray, START)
+    kernel = run(jspsa.kernel, name)
+
+    def solve(key):
+        state = kernel.init(x0, key)
+        state, _ = jax.lax.scan(lambda s, _: (kernel.step(s), None), state, length=kernel.steps)
+        return kernel.answer(state)
+
+    answers = jax.jit(jax.vmap(solve))(jnp.arange(2))
+    first, second = (jax.tree.map(lambda leaf, i=i: leaf[i], answers) for i in range(2))
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, x0)
+    # The programs round differently, and one parameter is in half precision.
+    chex.assert_trees_all_close(first, study_of(name)[0].x, atol=5e-3)
+    assert np.any(first["w"] != second["w"]) or first["b"] != second["b"]
+    assert remaining_share(second) < 0.2
+
+
 class UnderTransformations(chex.TestCase):
+    """The kernel's test maps every method. This one is of the driver round them."""
+
     @chex.variants(with_jit=True)
-    @parameterized.parameters(NAMES)
+    @parameterized.parameters("auto", "spsa")
     def test_vmap_over_keys(self, name):
         self.check(name)
 
-    # The driver alone differs without jit, and compiling each method again takes long.
     @chex.variants(without_jit=True)
     def test_vmap_over_keys_eagerly(self):
         self.check("spsa")
@@ -135,7 +155,7 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(name):
     assert not compiled.may_rewrite(setup, "gpu")
     loop = compiled.loop_for(setup.objective.program, compiled.Tuning())
     while cursor.stepping:
-        leaves, structure = jax.tree.flatten(tuple(cursor.next_stretch()))
+        leaves, structure = jax.tree.flatten(tuple(cursor.next_request()))
         flat = jax.jit(
             lambda leaves, tree=structure: jax.tree.leaves(loop([], *tree.unflatten(leaves)))
         )

@@ -1,8 +1,10 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import serialization
 
 from jspsa import transforms
 
@@ -42,6 +44,38 @@ def test_an_eager_update_is_the_newton_step():
     assert updates[0] == pytest.approx(-0.5 * 6 / 3)
     updates, later = tx.update(None, state, x, value_fn=lambda x: jnp.nan)
     assert updates[0] == 0 and transforms.last_hessian(later) == 3
+
+
+def test_a_state_saved_by_release_0_1_continues_as_it_did_there(stored_files):
+    """The file holds the parameters and the state after 20 such updates, and after 30."""
+    tx = transforms.newton(0.1, c=0.2, key=3)
+
+    @jax.jit
+    def step(x, state):
+        updates, state = tx.update(
+            None, state, x, value_fn=lambda x, key: jnp.sum(x**4) + 0.01 * jax.random.normal(key)
+        )
+        return x + updates, state
+
+    blank = (jnp.ones(3), tx.init(jnp.ones(3)))
+    stored = (stored_files / "newton-state-0.1.msgpack").read_bytes()
+    now, expected = serialization.from_bytes((blank, blank), stored)
+    for _ in range(10):
+        now = step(*now)
+    # Equal on the machine that wrote the file. Another processor may round otherwise.
+    chex.assert_trees_all_close(now, expected, rtol=1e-4, atol=1e-6)
+
+
+def test_an_eager_calibration_calls_a_numpy_objective_plainly():
+    seen = []
+
+    def simulator(x):
+        seen.append(np.asarray(x))
+        return float(np.sum(seen[-1] ** 2))
+
+    tx, x = transforms.newton(), jnp.array([3.0])
+    _, state = tx.update(None, tx.init(x), x, value_fn=simulator)
+    assert len(seen) > 4 and transforms.last_hessian(state)[0, 0] == pytest.approx(2, rel=0.1)
 
 
 def test_misuse_is_explained():

@@ -11,9 +11,9 @@ import numpy as np
 from jspsa._structs import PyTree
 from jspsa.drivers.files.archive import check_writable, read_archive, write_archive
 from jspsa.drivers.loop.run import Position
-from jspsa.drivers.loop.stop_rules import Watch, WatchedRun
+from jspsa.drivers.loop.stop_rules import RuleState, StoppableRun
 from jspsa.drivers.results import Status
-from jspsa.kernels.stepping import Outcome, Tally
+from jspsa.kernels.stepping import Answer, Tally
 
 _KIND = "checkpoint"
 _FORMAT_VERSION = 1
@@ -37,7 +37,7 @@ def check_same_run(path: Path, saved: dict[str, Any], current: dict[str, Any]) -
 class Checkpoint:
     """The file of one run. Opening it resumes the run, if the file exists."""
 
-    def __init__(self, path: str | os.PathLike[str], run: WatchedRun) -> None:
+    def __init__(self, path: str | os.PathLike[str], run: StoppableRun) -> None:
         self.path, self.run = check_writable(path), run
         self._arguments = run.setup.record()
         self._next_save = 0.0
@@ -52,10 +52,10 @@ class Checkpoint:
 
     def save(self) -> None:
         started = time.monotonic()
-        position, watch, pending = self.run.position, self.run.watch, self.run.pending
-        if watch.ending in _PAUSES:
+        position, rules, pending = self.run.position, self.run.rules, self.run.pending
+        if rules.ending in _PAUSES:
             position, pending = position._replace(estimate=None), {}
-            watch = watch._replace(ending=Status.RUNNING)
+            rules = rules._replace(ending=Status.RUNNING)
         content = {
             "arguments": self._arguments,
             "t": position.t,
@@ -64,7 +64,7 @@ class Checkpoint:
             "carry": _by_name(position.carry),
             "estimate": None if position.estimate is None else _by_name(position.estimate),
             "history": list(position.history),
-            "watch": watch._replace(ending=int(watch.ending)),  # type: ignore[arg-type]
+            "watch": rules._replace(ending=int(rules.ending)),  # type: ignore[arg-type]
             "pending": pending,
         }
         write_archive(self.path, _KIND, _FORMAT_VERSION, content)
@@ -80,14 +80,14 @@ class Checkpoint:
         run.position = Position(
             t=saved["t"],
             phase_index=saved["phase_index"],
-            entry=_as_outcome(saved["entry"]),
+            entry=_as_answer(saved["entry"]),
             carry=self._refill(position.carry, saved["carry"]),
-            history=tuple(map(_as_outcome, saved["history"])),
+            history=tuple(map(_as_answer, saved["history"])),
         )
         if saved["estimate"] is not None:
             blank = run.sample(run.final_measurements, 0).carry
             run.position = run.position._replace(estimate=self._refill(blank, saved["estimate"]))
-        run.watch = Watch(**saved["watch"] | {"ending": Status(saved["watch"]["ending"])})
+        run.rules = RuleState(**saved["watch"] | {"ending": Status(saved["watch"]["ending"])})
         run.pending = saved["pending"]
 
     def _refill(self, like: PyTree, saved: dict[str, np.ndarray]) -> PyTree:
@@ -105,5 +105,5 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
-def _as_outcome(saved: dict[str, Any]) -> Outcome:
-    return Outcome(saved["x"], saved["settings"], Tally(**saved["tally"]))
+def _as_answer(saved: dict[str, Any]) -> Answer:
+    return Answer(saved["x"], saved["settings"], Tally(**saved["tally"]))

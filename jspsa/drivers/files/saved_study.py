@@ -1,34 +1,25 @@
-"""Studies on disk."""
+"""The file of a study: its fields by name, and the order of the parameters' leaves."""
 
-import dataclasses
 import os
+from typing import Any
 
 import jax
 import numpy as np
 
 from jspsa._structs import PyTree
 from jspsa.drivers.files.archive import read_archive, write_archive
-from jspsa.drivers.results import History, Info, Study
 
 _KIND = "study"
 _FORMAT_VERSION = 1
 
 
-def save_study(study: Study, path: str | os.PathLike[str]) -> None:
-    content = {field.name: getattr(study, field.name) for field in dataclasses.fields(study)}
-    leaf_paths, _ = jax.tree.flatten_with_path(study.x)
-    content["leaf_order"] = [_names(leaf_path) for leaf_path, _ in leaf_paths]
-    write_archive(path, _KIND, _FORMAT_VERSION, content)
+def write_study(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+    order = [_names(leaf_path) for leaf_path, _ in jax.tree.leaves_with_path(fields["x"])]
+    write_archive(path, _KIND, _FORMAT_VERSION, fields | {"leaf_order": order})
 
 
-def load_study(path: str | os.PathLike[str], *, like: PyTree = None) -> Study:
-    """Read what :meth:`Study.save` wrote. Arrays come back as NumPy's, and no code is run.
-
-    Args:
-        path: The file.
-        like: Parameters whose structure ``x`` should take. Dicts, lists and tuples need none;
-            without it, other containers (named tuples, modules) come back as dicts.
-    """
+def read_study(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:
+    """The fields, with the parameters in the containers of ``like`` unless that is ``None``."""
     content = read_archive(path, _KIND, _FORMAT_VERSION)
     order = content.pop("leaf_order")
 
@@ -41,18 +32,9 @@ def load_study(path: str | os.PathLike[str], *, like: PyTree = None) -> Study:
         found = {_names(p): leaf for p, leaf in jax.tree.flatten_with_path(tree)[0]}
         return jax.tree.unflatten(structure, [np.asarray(found[name]) for name in order])
 
-    history = content["history"]
-    if history is not None:
-        history = History(**history | {"x": restructure(history["x"])})
-    return Study(
-        **content
-        | {
-            "x": restructure(content["x"]),
-            "x0": restructure(content["x0"]),
-            "history": history,
-            "info": Info(content["info"]),
-        }
-    )
+    if content["history"] is not None:
+        content["history"]["x"] = restructure(content["history"]["x"])
+    return content | {name: restructure(content[name]) for name in ("x", "x0")}
 
 
 def _names(leaf_path: tuple[object, ...]) -> str:

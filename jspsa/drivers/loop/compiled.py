@@ -14,11 +14,10 @@ from jspsa._structs import PyTree
 from jspsa.drivers.loop.cpu import options
 from jspsa.drivers.loop.cpu.lanes import map_last_axis
 from jspsa.drivers.loop.progress import SLICE_SECONDS
-from jspsa.drivers.loop.run import Run, Stretch
+from jspsa.drivers.loop.run import Request, Run
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.drivers.setup.tracing import Program, TracedObjective
-from jspsa.estimators.gradient import AT_ONCE
-from jspsa.kernels.stepping import Carry, Leg, PerLane, split_lanes
+from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes
 
 _FIRST_SLICE = 16
 _FASTEST_GROWTH = 64
@@ -51,35 +50,21 @@ def may_rewrite(setup: Setup, platform: str) -> bool:
     return platform == "cpu" and not setup.traced and not setup.objective.program.jaxpr.effects
 
 
-def iterate(objective: TracedObjective, leg: Leg, k: jax.Array, carry: Carry) -> Carry:
-    """One iteration of one replication."""
-    count, size = leg.phase.num_points, objective.program.jaxpr.in_avals[0].size
-    indices = jnp.arange(count, dtype=jnp.int32)
-
-    def measure(point: jax.Array, index: jax.Array) -> jax.Array:
-        return objective(point, leg.noise_key(k, index))
-
-    if count * size <= AT_ONCE:
-        values = jax.vmap(measure)(leg.points(k, carry), indices)
-    else:
-        values = jax.lax.map(lambda index: measure(leg.point(k, carry, index), index), indices)
-    return leg.absorb(k, carry, values)
-
-
 def _loop(
     program: Program,
     tuning: Tuning,
     arrays: list[jax.Array],
-    leg: Leg,
+    stepper: Stepper,
     carry: Any,
     k: Any,
     stop: Any,
 ) -> Any:
     k, stop = jnp.int32(k), jnp.int32(stop)
-    parts, fill = split_lanes(leg)
+    parts, fill = split_lanes(stepper)
 
     def one_lane(k: jax.Array, lane: tuple[PyTree, Carry]) -> Carry:
-        return iterate(TracedObjective(program, arrays), fill(lane[0]), k, lane[1])
+        own, carry = fill(lane[0]), lane[1]
+        return own.absorb(k, carry, own.measure(TracedObjective(program, arrays), k, carry))
 
     def step(k: jax.Array, lane: tuple[PyTree, Carry]) -> Carry:
         if not tuning.rewrite:
@@ -117,7 +102,7 @@ def loop_for(program: Program, tuning: Tuning) -> Callable[..., Any]:
 
 
 class CompiledDriver:
-    """Steps through stretches in slices of time. Where a slice ends never changes the result."""
+    """Steps through requests in slices of time. Where a slice ends never changes the result."""
 
     def __init__(self, setup: Setup, tuning: Tuning, device: Any = None) -> None:
         assert setup.objective is not None
@@ -129,29 +114,29 @@ class CompiledDriver:
         #: Measurements that fit in a slice, as learned from the earlier ones.
         self._pace = _FIRST_SLICE
 
-    def __call__(self, run: Run, stretch: Stretch) -> None:
-        leg, carry, k, stop = stretch
+    def __call__(self, run: Run, request: Request) -> None:
+        stepper, carry, k, stop = request
         if not run.setup.traced:
-            stop = min(stop, k + max(self._pace // leg.phase.num_points, 1))
+            stop = min(stop, k + max(self._pace // stepper.phase.num_points, 1))
         started = time.perf_counter()
         with run.setup.precision():
-            carry = jax.block_until_ready(self._advance(leg, carry, k, stop))
-        made = (stop - k) * leg.phase.num_points
+            carry = jax.block_until_ready(self._advance(stepper, carry, k, stop))
+        made = (stop - k) * stepper.phase.num_points
         fits = int(made * min(SLICE_SECONDS / (time.perf_counter() - started), _FASTEST_GROWTH))
-        # A slice cut short by its stretch is mostly overhead, and says little about the pace.
-        self._pace = max(fits, self._pace if stop == stretch.stop else 1)
+        # A slice cut short by its request is mostly overhead, and says little about the pace.
+        self._pace = max(fits, self._pace if stop == request.stop else 1)
         run.record(carry, stop - k)
 
-    def _advance(self, *stretch: Any) -> Carry:
+    def _advance(self, *request: Any) -> Carry:
         try:
-            return loop_for(self._program, self._tuning)(self._arrays, *stretch)
+            return loop_for(self._program, self._tuning)(self._arrays, *request)
         except Exception as error:
             if not self._tuning.rewrite:
                 raise
             # The rewrite reads jaxprs, which a later JAX may lay out otherwise. An error of the
             # user's own comes again from the plain loop.
             self._tuning, reason = Tuning(), repr(error)[:200]
-        carry = self._advance(*stretch)
+        carry = self._advance(*request)
         message = f"jspsa's CPU tuning failed, so this run is slower but no less right: {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return carry

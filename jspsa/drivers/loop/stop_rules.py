@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jspsa._checks import check_number, check_positive
-from jspsa.drivers.loop.run import Run, Stretch, as_history, to_host
-from jspsa.drivers.results import Result, Status, with_python_scalars
+from jspsa.drivers.loop.run import Request, Run, to_host
+from jspsa.drivers.results import Status
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.kernels.plan import CHECK_SIZE
 from jspsa.kernels.stepping import Carry
@@ -21,7 +21,7 @@ _TARGET_MARGIN = 2.0
 _HURRIED_FINAL = 2
 
 
-class Watch(NamedTuple):
+class RuleState(NamedTuple):
     """What the stop rules remember."""
 
     #: The answer at the last check of the tolerance.
@@ -32,7 +32,7 @@ class Watch(NamedTuple):
     ending: Status = Status.RUNNING
 
 
-class WatchedRun(Run):
+class StoppableRun(Run):
     """A run that the first stop rule to fire ends.
 
     Attributes:
@@ -47,7 +47,7 @@ class WatchedRun(Run):
         phases: tuple[Phase, ...] | None = None,
         *,
         max_time: float | None = None,
-        callback: Callable[[Result], Any] | None = None,
+        wants_to_stop: Callable[["StoppableRun"], bool] | None = None,
     ) -> None:
         self.tol, self.target = setup.options.tol, setup.options.target
         if self.tol is not None:
@@ -56,42 +56,40 @@ class WatchedRun(Run):
             check_number("target", self.target, lambda _: True, "a loss to stop at")
         if max_time is not None:
             check_positive("max_time", max_time)
-        if callback is not None and not callable(callback):
-            raise TypeError(f"`callback` must be a function of a Result, but got {callback!r}.")
         self.deadline = np.inf if max_time is None else time.monotonic() + max_time
-        self.callback = callback
+        self._wants_to_stop = wants_to_stop
         super().__init__(setup, replication, start, phases)
-        self.watch = Watch(anchor=setup.start if start is None else start)
+        self.rules = RuleState(anchor=setup.start if start is None else start)
         self.pending: dict[int, float] = {}
 
     @property
     def stepping(self) -> bool:
-        return super().stepping and self.watch.ending is Status.RUNNING
+        return super().stepping and self.rules.ending is Status.RUNNING
 
-    def next_stretch(self) -> Stretch | None:
+    def next_request(self) -> Request | None:
         if self.stepping:
             self._apply_rules()
-        if self.watch.ending is Status.NONFINITE:
+        if self.rules.ending is Status.NONFINITE:
             return None
         if self._target_is_due():
-            done = self.plan.final + CHECK_SIZE * self.watch.target_checks
+            done = self.plan.final + CHECK_SIZE * self.rules.target_checks
             return self.sample(CHECK_SIZE, first_measurement=done)
-        stretch = super().next_stretch()
-        if stretch is None or not self.stepping:
-            return stretch
+        request = super().next_request()
+        if request is None or not self.stepping:
+            return request
         t = self.position.t
         steps = next((check - t for check in self.plan.checks if check > t), self.plan.length)
-        if self.callback is not None:
+        if self._wants_to_stop is not None:
             steps = 1
-        return stretch._replace(stop=min(stretch.stop, stretch.k + steps))
+        return request._replace(stop=min(request.stop, request.k + steps))
 
     def record(self, carry: Carry, steps: int) -> None:
         self.pending = {}
         if self._target_is_due():
             mean, error = float(carry.state.mean), float(carry.state.standard_error)
             reached = mean + _TARGET_MARGIN * error <= self.target  # type: ignore[operator]
-            self.watch = self.watch._replace(
-                target_checks=self.watch.target_checks + 1,
+            self.rules = self.rules._replace(
+                target_checks=self.rules.target_checks + 1,
                 ending=Status.TARGET if reached else Status.RUNNING,
             )
             return
@@ -101,49 +99,34 @@ class WatchedRun(Run):
             return
         if self.position.estimate is None and not to_host(carry.tally).running:
             self._end(Status.NONFINITE)
-        elif was_iterating and self.callback is not None and self._callback_stops():
+        elif was_iterating and self._wants_to_stop is not None and self._wants_to_stop(self):
             self._end(Status.CALLBACK)
 
-    def result(self, ending: Status | None = None) -> Result:
-        """The result so far. ``ending`` names a cause that is not one of the stop rules."""
-        if ending is None and (self.stepping or self.watch.ending is not Status.RUNNING):
-            ending = self.watch.ending
-        fields = self.fields(ending)
-        fields["x"] = self.setup.layout.for_result(fields["x"])
-        fields["nfev"] += CHECK_SIZE * self.watch.target_checks + len(self.pending)
-        history = as_history(self.setup, self.trail())
-        compiled = self.setup.objective is not None
-        return with_python_scalars(Result(**fields, history=history, compiled=compiled))
+    @property
+    def other_measurements(self) -> int:
+        """Those that checked the target, and those of an iteration that is not finished."""
+        return CHECK_SIZE * self.rules.target_checks + len(self.pending)
 
     def _end(self, ending: Status) -> None:
-        self.watch = self.watch._replace(ending=ending)
+        self.rules = self.rules._replace(ending=ending)
 
     def _check_is_due(self, done: int) -> bool:
         return self.stepping and self.position.t in self.plan.checks[done : done + 1]
 
     def _target_is_due(self) -> bool:
-        return self.target is not None and self._check_is_due(self.watch.target_checks)
+        return self.target is not None and self._check_is_due(self.rules.target_checks)
 
     def _apply_rules(self) -> None:
-        watch = self.watch
-        if self.tol is not None and self._check_is_due(watch.tolerance_checks):
-            x, _, tally = self.outcome()
+        rules = self.rules
+        if self.tol is not None and self._check_is_due(rules.tolerance_checks):
+            x, _, tally = self.answer()
             # Skipped steps leave the answer still too.
-            is_quiet = np.abs(np.asarray(x) - watch.anchor).max() <= self.tol and not tally.streak
-            quiet = watch.quiet + 1 if is_quiet else 0
+            is_quiet = np.abs(np.asarray(x) - rules.anchor).max() <= self.tol and not tally.streak
+            quiet = rules.quiet + 1 if is_quiet else 0
             ending = Status.TOLERANCE if quiet >= _QUIET_CHECKS else Status.RUNNING
-            self.watch = Watch(
-                np.asarray(x), watch.tolerance_checks + 1, quiet, watch.target_checks, ending
+            self.rules = RuleState(
+                np.asarray(x), rules.tolerance_checks + 1, quiet, rules.target_checks, ending
             )
         if self.stepping and not self.pending and time.monotonic() >= self.deadline:
             self.final_measurements = min(self.final_measurements, _HURRIED_FINAL)
             self._end(Status.TIME)
-
-    def _callback_stops(self) -> bool:
-        assert self.callback is not None
-        try:
-            answer = self.callback(self.result(Status.RUNNING))
-        except StopIteration:
-            return True
-        # Only a bool counts: a callback such as file.write returns a number by accident.
-        return getattr(answer, "dtype", type(answer)) == bool and bool(answer)  # noqa: E721

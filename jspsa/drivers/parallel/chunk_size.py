@@ -13,7 +13,6 @@ from jspsa.drivers.loop.compiled import Tuning, may_rewrite
 from jspsa.drivers.loop.cpu.graph import Graph
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.estimators.gradient import AT_ONCE
-from jspsa.kernels import stepping
 
 _DEFAULT_CPU_MEMORY = 2**30
 _SHARE_OF_ACCELERATOR = 0.5
@@ -99,15 +98,10 @@ def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
     point = _POINT_COPIES * layout.size * layout.dtype.itemsize
     point += _peak_bytes(jaxpr, varying=2)
     with setup.precision():
-        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        outcome = jax.eval_shape(stepping.set_out, setup.space, x)
-        for phase in setup.plan.phases:
-            carry = jax.eval_shape(stepping.begin, phase, outcome)
-            outcome = jax.eval_shape(stepping.conclude, phase, setup.space, carry, outcome)
-            state = sum(map(_bytes, jax.tree.leaves(carry)))
-            most = max(
-                most, _STATE_COPIES * state + point * _at_once(phase.num_points, layout.size)
-            )
+        carries = setup.kernel.shapes(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+    for phase, carry in zip(setup.plan.phases, carries, strict=True):
+        state = sum(map(_bytes, jax.tree.leaves(carry)))
+        most = max(most, _STATE_COPIES * state + point * _at_once(phase.num_points, layout.size))
     return max(most, point * _at_once(setup.plan.final, layout.size))
 
 

@@ -17,8 +17,9 @@ from jspsa.drivers.files.study_checkpoint import ChunkStore
 from jspsa.drivers.loop.compiled import CompiledDriver, Tuning
 from jspsa.drivers.loop.host import advance_on_host
 from jspsa.drivers.loop.progress import ProgressBar
+from jspsa.drivers.loop.report import flat_fields
 from jspsa.drivers.loop.run import Run, to_host
-from jspsa.drivers.loop.stop_rules import WatchedRun
+from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.parallel.chunk_size import default_platform, plan_chunks
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.kernels.stepping import PerLane, split_lanes
@@ -190,15 +191,15 @@ def _run_chunk(
     run = Run(setup, *batch.take(lanes))
     for measurements in run.drive(driver):
         report(measurements)
-    return run.fields() | {"history": run.trail()}
+    return flat_fields(run)
 
 
 def _run_on_host(setup: Setup, batch: Batch, lane: int, report: Report) -> Rows:
-    run = WatchedRun(setup, *batch.take(lane))
+    run = StoppableRun(setup, *batch.take(lane))
     for measurements in run.drive(advance_on_host):
         report(measurements)
     # A failed run passes through the phases left, so that all rows hold the same fields.
     while run.position.t < setup.plan.length:
         run.pass_over()
-    rows: PyTree = to_host(run.fields() | {"history": run.trail()})
+    rows: PyTree = to_host(flat_fields(run))
     return jax.tree.map(lambda leaf: leaf[None], rows)

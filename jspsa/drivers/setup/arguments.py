@@ -17,8 +17,10 @@ from jspsa._structs import PyTree
 from jspsa.constraints import Space
 from jspsa.drivers.files.fingerprint import describe, digest
 from jspsa.drivers.setup.feasible import read_space
+from jspsa.drivers.setup.host_objective import HostObjective
 from jspsa.drivers.setup.layout import Layout, read_start
 from jspsa.drivers.setup.tracing import TracedObjective, trace_objective
+from jspsa.kernels.flat_kernel import FlatKernel
 from jspsa.kernels.plan import Plan, make_plan
 from jspsa.methods.base import Method, Task
 
@@ -71,9 +73,14 @@ class Setup:
     task: Task
     plan: Plan
     marks: tuple[int, ...]
-    caller: Caller | None
-    objective: TracedObjective | None
     traced: bool
+    caller: Caller | None = None
+    objective: TracedObjective | None = None
+    host_objective: HostObjective | None = None
+
+    @property
+    def kernel(self) -> FlatKernel:
+        return FlatKernel.of(self.plan, self.task)
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         return _precision(self.layout)
@@ -138,14 +145,11 @@ def prepare(
 ) -> Setup:
     """Check the arguments and plan the run. With no ``fun``, the user makes the measurements."""
     method = resolve_method(options.method)
-    budget, steps, final = _read_limits(options)
-    key = key_words(options.key)
-    key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
-    traced |= inside_transformation((x0, key, options.args, method, options.bounds))
+    traced |= inside_transformation((x0, options.key, options.args, method, options.bounds))
     layout, start = read_start(x0, stacked=stacked, traced=traced)
     caller, objective = None, None
     if fun is not None:
-        caller = _read_objective(fun, options)
+        caller = read_objective(fun, options)
         if _may_compile(caller, options, traced):
             with _precision(layout):
                 insist = traced or bool(options.jit)
@@ -155,6 +159,23 @@ def prepare(
     if objective is None:
         layout = layout.on_host()
         start = start.astype(layout.dtype)
+    setup = plan_run(layout, start, options, traced=traced)
+    host_objective = None
+    if caller is not None and objective is None:
+        host_objective = HostObjective(
+            caller, layout, options.args, options.batched, options.executor
+        )
+    return dataclasses.replace(
+        setup, caller=caller, objective=objective, host_objective=host_objective
+    )
+
+
+def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool) -> Setup:
+    """All of a setup but its objective. ``start`` is ``None`` if it is not known yet."""
+    method = resolve_method(options.method)
+    budget, steps, final = _read_limits(options)
+    key = key_words(options.key)
+    key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
     with _precision(layout):
         space = read_space(
             layout,
@@ -177,9 +198,7 @@ def prepare(
             f"`history` counts {'measurements' if budget else 'iterations'} here, and goes past "
             f"the run's {limit}. Drop the later points."
         )
-    return Setup(
-        options, layout, start, key, space, method, task, plan, marks, caller, objective, traced
-    )
+    return Setup(options, layout, start, key, space, method, task, plan, marks, traced)
 
 
 def _precision(layout: Layout) -> contextlib.AbstractContextManager[Any]:
@@ -201,7 +220,7 @@ def _read_limits(options: Options) -> tuple[int | None, int | None, int | None]:
     return read("budget", 1), read("steps", 1), read("final_measurements", 0)
 
 
-def _read_objective(fun: Callable[..., Any], options: Options) -> Caller:
+def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
     if not isinstance(options.args, tuple):
         raise TypeError(
             f"`args` must be a tuple, but got {type(options.args).__name__}. Write args=(value,)."

@@ -144,7 +144,7 @@ def _check_bounds(layout: Layout, lower: np.ndarray, upper: np.ndarray, start: A
             f"`bounds` are crossed: parameter {i} has lower bound {lower[i]:g} above upper bound "
             f"{upper[i]:g}. The order is (lower, upper)."
         )
-    if is_traced(start):
+    if start is None or is_traced(start):
         return
     # A start written as the bound itself has been rounded like this.
     outside = (start < _rounded(layout, lower)) | (start > _rounded(layout, upper))

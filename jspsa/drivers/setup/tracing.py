@@ -60,13 +60,19 @@ _programs: collections.OrderedDict[Hashable, tuple[Program, Snapshot, set[Slot]]
 
 
 def trace_objective(
-    fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, *, insist: bool
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    layout: Layout,
+    *,
+    insist: bool,
+    keywords: dict[str, Any] | None = None,
 ) -> TracedObjective | None:
     """The objective as a JAX program; or, if it belongs on the host, ``None``.
 
     With ``insist``, side effects are accepted, as under ``jax.jit``, and the rest raises. Without,
     whatever the trial did to the objective's counters and generators is undone.
     """
+    args = (args, keywords or {})
     leaves, structure = jax.tree.flatten(args)
     arrays = [leaf for leaf in leaves if _is_array(leaf)]
     others = [leaf for leaf in leaves if not _is_array(leaf)]
@@ -150,7 +156,7 @@ def _trace(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> tu
         supply = iter(arrays)
         given = [next(supply) if _is_array(leaf) else leaf for leaf in leaves]
         rebuilt = jax.tree.unflatten(structure, given)
-        value = Caller(fun)(key, layout.for_objective(x), *rebuilt)
+        value = Caller(fun)(key, layout.for_objective(x), *rebuilt[0], **rebuilt[1])
         edits_args = list(map(id, jax.tree.leaves(rebuilt))) != list(map(id, given))
         return as_measurement(value).astype(layout.dtype)
 

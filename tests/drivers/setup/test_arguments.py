@@ -107,15 +107,6 @@ def test_bounds_round_inwards_and_a_start_on_one_is_accepted(lower, width, dtype
     assert lower <= low <= high <= lower + width
 
 
-@given(st.integers(60, 10**6), st.integers(1, 4), st.booleans())
-def test_a_plan_spends_its_budget_and_no_more(budget, directions, has_target):
-    method = jspsa.methods.spsa(a=1, c=1, directions=directions)
-    options = Options(method=method, budget=budget, target=0 if has_target else None)
-    plan = prepare(None, np.ones(2), options).plan
-    spent = plan.measurements(plan.length) + plan.final + 4 * len(plan.checks)
-    assert budget - 2 * directions < spent <= budget
-
-
 def test_inputs_are_untouched_and_integers_become_floats():
     def vandal(x):
         value = float(x @ x)

@@ -1,0 +1,86 @@
+"""Turns what a run has done into a result: its fields, its status and its history."""
+
+from typing import Any
+
+import numpy as np
+
+from jspsa._checks import array_module
+from jspsa.drivers.loop.run import Run, to_host
+from jspsa.drivers.loop.stop_rules import StoppableRun
+from jspsa.drivers.results import History, Result, Status, with_python_scalars
+from jspsa.drivers.setup.arguments import Setup
+from jspsa.kernels.stepping import without_lanes
+
+
+def result_of(run: StoppableRun, ending: Status | None = None) -> Result:
+    """The result so far. ``ending`` names a cause that is not one of the stop rules."""
+    if ending is None and (run.stepping or run.rules.ending is not Status.RUNNING):
+        ending = run.rules.ending
+    fields = flat_fields(run, ending)
+    fields["nfev"] += run.other_measurements
+    return with_python_scalars(Result(**shaped(run.setup, fields)))
+
+
+def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
+    """The result's arrays, with the parameters still flat. ``ending`` names an early stop."""
+    x, settings, tally = to_host(without_lanes(run.answer()))
+    estimate = to_host(without_lanes(run.position.estimate))
+    xp = array_module((x, tally, estimate))
+    taken = tally.taken if xp is not np else tally.taken.astype(np.int64)
+    nfev, failed = run.plan.measurements(taken), ~tally.running
+    fun = fun_se = xp.full(taken.shape, np.nan, x.dtype)
+    skipped = tally.skipped
+    if estimate is not None:
+        fun, fun_se = estimate.state.mean, estimate.state.standard_error
+        nfev = nfev + run.final_measurements * tally.running
+        failed = failed | xp.isnan(fun)
+        skipped = estimate.tally.skipped
+    if ending is None:
+        failed = failed | (tally.streak == taken)
+        limit = Status.BUDGET if run.plan.budgeted else Status.STEPS
+        status = xp.where(skipped > 0, int(Status.SKIPPED), int(limit))
+    else:
+        status = xp.full(taken.shape, int(ending))
+    return {
+        "x": x,
+        "fun": fun,
+        "fun_se": fun_se,
+        "nfev": nfev,
+        "nit": run.plan.iterations(taken),
+        "status": xp.where(failed, int(Status.NONFINITE), status),
+        "skipped": skipped,
+        "settings": settings,
+        "history": _flat_history(run),
+    }
+
+
+def shaped(setup: Setup, fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a ``Result``, from those of :func:`flat_fields`."""
+    history = fields["history"]
+    if history is not None:
+        marks = np.array(setup.marks[: history["x"].shape[-2]])
+        history = History(
+            setup.plan.measurements(marks),
+            setup.plan.iterations(marks),
+            setup.layout.for_result(history["x"]),
+            history["settings"],
+        )
+    return fields | {
+        "x": setup.layout.for_result(fields["x"]),
+        "history": history,
+        "compiled": setup.objective is not None,
+    }
+
+
+def _flat_history(run: Run) -> dict[str, Any] | None:
+    points = run.position.history
+    if not points:
+        return None
+    xp, axis = array_module(points), points[0].x.ndim - 1
+    settings = {}
+    for name, newest in points[-1].settings.items():
+        known = [point.settings.get(name) for point in points]
+        missing = xp.full(newest.shape, np.nan, xp.result_type(newest, np.float32))
+        entries = [v if v is not None and v.shape == newest.shape else missing for v in known]
+        settings[name] = xp.stack(entries, axis)
+    return {"x": xp.stack([point.x for point in points], axis), "settings": settings}
