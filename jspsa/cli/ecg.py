@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jspsa._extras import require
+from jspsa.analysis.escaping import one_line
+from jspsa.cli.output import check_outputs, save_figure
 
 if TYPE_CHECKING:
     from jspsa.applications import Beats, Classes
@@ -28,14 +32,15 @@ def add_parser(subparsers: Any) -> None:
         "record",
         nargs="?",
         metavar="RECORD",
-        help="a WFDB record's path, with or without its extension (default: an example ECG)",
+        help="an EDF, BDF or CSV file, or a WFDB record (default: an example ECG)",
     )
+    add("--rate", type=float, metavar="HZ", help="samples a second, for a CSV with no time column")
     add(
         "--leads",
         type=lambda text: [name.strip() for name in text.split(",")],
         action="extend",
         metavar="A,B",
-        help="names, or positions from 0 (default: every voltage)",
+        help="names, or positions from 0 (default: the ECG leads)",
     )
     add("--start", type=float, default=0.0, metavar="SECONDS", help="the span's start (default 0)")
     add("--stop", type=float, metavar="SECONDS", help="its end (default: the record's)")
@@ -66,18 +71,23 @@ def add_parser(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jspsa.applications import minimax_classes, plot_classes, read_beats, write_beats_csv
+    from jspsa.applications.ecg.beats import MissingBeatsWarning
 
+    check_outputs(arguments)
+    record = Path(arguments.record or "").expanduser()
     for file in filter(None, (arguments.csv, arguments.plot)):
-        if not file.parent.is_dir():
-            raise FileNotFoundError(f"Cannot write {file}: there is no folder {file.parent}.")
-    pyplot = require("matplotlib.pyplot", "plot") if arguments.plot else None
-    beats = read_beats(
-        arguments.record,
-        leads=arguments.leads,
-        start=arguments.start,
-        stop=arguments.stop,
-        annotations=arguments.annotations or not arguments.detect,
-    )
+        if file.exists() and record.is_file() and file.samefile(record):
+            raise ValueError(f"{file} is the recording itself. Write to another file.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MissingBeatsWarning)  # The summary says the same.
+        beats = read_beats(
+            arguments.record,
+            leads=arguments.leads,
+            start=arguments.start,
+            stop=arguments.stop,
+            annotations=arguments.annotations or not arguments.detect,
+            rate=arguments.rate,
+        )
     if len(beats.points) < arguments.classes:
         raise ValueError(
             f"There are fewer beats ({len(beats.points)}) than classes ({arguments.classes}). "
@@ -97,32 +107,42 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.csv:
         write_beats_csv(arguments.csv, beats, classes)
         print(f"Wrote {arguments.csv}")
-    if pyplot:
+    if arguments.plot:
         figure = plot_classes(beats, classes)
         try:
-            # With the format named, Matplotlib adds no extension of its own.
-            figure.savefig(arguments.plot, dpi=150, format=arguments.plot.suffix[1:] or "png")
+            save_figure(figure, arguments.plot)
         finally:
-            pyplot.close(figure)
-        print(f"Wrote {arguments.plot}")
+            require("matplotlib.pyplot", "plot").close(figure)
 
 
 def _print_beats(beats: Beats) -> None:
+    from jspsa.applications.ecg.beats import describe_silences
+
     source = "detected" if beats.labels is None else "annotated"
-    print(f"Leads {', '.join(beats.leads)} at {beats.rate:g} Hz")
+    print(one_line(f"Leads {', '.join(beats.leads)} at {beats.rate:g} Hz"))
+    if beats.other_signals:
+        print(one_line(f"Signals not used: {', '.join(beats.other_signals)}"))
     print(
         f"{len(beats.points)} {source} beats of {beats.points.shape[1]} dimensions, "
         f"from {beats.times.min():.1f} s to {beats.times.max():.1f} s"
     )
     if len(beats.at_edge) or len(beats.in_gap):
-        print(f"Left out: {len(beats.at_edge)} at the record's edge, {len(beats.in_gap)} in gaps")
+        line = f"Left out: {len(beats.at_edge)} at the record's edge, {len(beats.in_gap)} in gaps"
+        if beats.at_edge_labels is not None and beats.in_gap_labels is not None:
+            line += f" (annotated {_tally([*beats.at_edge_labels, *beats.in_gap_labels])})"
+        print(line)
+    if len(beats.without_beats):
+        print(f"No beats {describe_silences(beats)}")
+
+
+def _tally(labels: Iterable[str]) -> str:
+    return ", ".join(f"{symbol} {count}" for symbol, count in Counter(labels).most_common())
 
 
 def _print_classes(beats: Beats, classes: Classes) -> None:
     print("\nclass   beats    radius" + ("" if beats.labels is None else "  annotations"))
     for label, (size, radius) in enumerate(zip(classes.sizes, classes.radii, strict=True)):
-        counts = Counter(() if beats.labels is None else beats.labels[classes.labels == label])
-        tally = ", ".join(f"{symbol} {count}" for symbol, count in counts.most_common())
+        tally = _tally(() if beats.labels is None else beats.labels[classes.labels == label])
         print(f"{label:5d} {size:7d} {radius:#9.4g}  {tally}".rstrip())
     if beats.labels is not None:
         print(f"Purity against the annotations: {classes.purity(beats.labels):.3f}")

@@ -39,7 +39,13 @@ def test_classes_and_outliers_are_printed_written_and_drawn(tmp_path, capsys):
     table, picture = tmp_path / "beats.csv", tmp_path / "classes.svg"
     run(tmp_path / "rec.hea", "--classes", 2, "--csv", table, "--plot", picture)
     output = capsys.readouterr().out
-    for text in ("1 at the record's edge, 1 in gaps", "N 19", "V 9", ": 1.000", "Outliers: 1"):
+    for text in (
+        "1 at the record's edge, 1 in gaps (annotated N 1, V 1)",
+        "N 19",
+        "V 9",
+        ": 1.000",
+        "Outliers: 1",
+    ):
         assert text in output
     rows = list(csv.DictReader(table.read_text().splitlines()))
     assert [int(row["sample"]) for row in rows] == samples.tolist()
@@ -48,13 +54,25 @@ def test_classes_and_outliers_are_printed_written_and_drawn(tmp_path, capsys):
     assert "class 1 (9)" in picture.read_text()
 
 
+def test_a_csv_file_is_read_at_its_rate_and_what_is_left_out_is_said(tmp_path, capsys):
+    time, path = np.arange(20 * 250) / 250, tmp_path / "ecg.csv"
+    signal = np.exp(-(((time % 1 - 0.5) / 0.012) ** 2)) * (abs(time - 10) > 3)
+    np.savetxt(path, np.c_[signal, np.sin(time)], "%.3f", ";", header="II;Resp")
+    with pytest.raises(ValueError, match="is the recording itself"):
+        run(path, "--rate", 250, "--csv", path)
+    run(path, "--rate", 250, "--classes", 1)
+    output = capsys.readouterr().out
+    for text in ("II at 250 Hz", "not used: Resp", "14 detected", "No beats from 6.5 s to 13.5 s"):
+        assert text in output
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         (["nowhere/100"], "header nowhere/100.hea is missing"),
         (["--leads", "V9"], "Unknown lead 'V9'"),
         (["--stop", 1.5], r"fewer beats \(\d\) than classes \(4\)"),
-        (["--csv", "nowhere/beats.csv"], "no folder nowhere"),
+        (["--csv", "nowhere/beats.csv"], "folder nowhere does not exist"),
     ],
 )
 def test_bad_arguments_are_named(words, message):

@@ -1,6 +1,7 @@
 """Cuts an ECG into beats: 33 samples a lead around each fiducial point."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,15 +9,17 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jspsa._checks import check_number
-from jspsa._extras import require
+from jspsa.applications.ecg.detection import detect_beats, silences
 
 #: Seconds from the fiducial point. They span 267 ms, the QRS complex, at any sampling rate.
 OFFSETS = np.arange(-16, 17) / 120
 
 _BASELINE_CUTOFF = 0.5  # Hz
-# The detector's band-pass filter reaches 30 Hz, and it learns its thresholds for two seconds.
-_DETECTOR_RATE = 60
-_DETECTOR_SECONDS = 2
+_SILENCES_LISTED = 5
+
+
+class MissingBeatsWarning(UserWarning):
+    """Beats that one would expect are not among those returned."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,6 +34,11 @@ class Beats:
         rate: The recording's samples per second.
         at_edge: The fiducial points left out because the beat runs over the recording's edge.
         in_gap: Those left out because the beat has missing samples.
+        without_beats: A row for each stretch of over 3 s that has signal but no fiducial point:
+            the samples at which it starts and ends.
+        at_edge_labels: The annotations of ``at_edge``, or None.
+        in_gap_labels: Those of ``in_gap``.
+        other_signals: The names of the recording's signals that are not among the leads.
     """
 
     points: np.ndarray
@@ -40,6 +48,10 @@ class Beats:
     rate: float
     at_edge: np.ndarray
     in_gap: np.ndarray
+    without_beats: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), int))
+    at_edge_labels: np.ndarray | None = None
+    in_gap_labels: np.ndarray | None = None
+    other_signals: tuple[str, ...] = ()
 
     @property
     def times(self) -> np.ndarray:
@@ -63,7 +75,8 @@ def cut_beats(
         signals: The shape (samples,) or (samples, leads). NaN marks a gap.
         rate: Samples per second.
         fiducials: Each beat's index into ``signals``. By default SleepECG's detector finds them in
-            the first lead, which needs the ``ecg`` extra.
+            the first lead, which needs the ``ecg`` extra. A warning names any stretch of over 3 s
+            in which it finds none.
         labels: A label for each of ``fiducials``, to carry along.
         leads: A name for each lead.
 
@@ -73,12 +86,25 @@ def cut_beats(
         >>> beats.points.shape, beats.at_edge
         ((2, 33), array([3]))
     """
+    beats = cut_quietly(signals, rate, fiducials, labels, leads)
+    if fiducials is None:
+        warn_of_silence(beats)
+    return beats
+
+
+def cut_quietly(
+    signals: ArrayLike,
+    rate: float,
+    fiducials: ArrayLike | None,
+    labels: ArrayLike | None,
+    leads: Sequence[str] | None,
+) -> Beats:
     check_number("rate", rate, lambda number: number > 2 * _BASELINE_CUTOFF, "above 1 Hz")
     signals, names = _checked_signals(signals, leads)
     filtered = np.stack([_remove_baseline(lead, rate) for lead in signals.T], axis=1)
     if fiducials is None and labels is not None:
         raise ValueError("`labels` needs the `fiducials` that they belong to.")
-    samples = _detect(filtered[:, 0], rate) if fiducials is None else _as_indices(fiducials)
+    samples = detect_beats(filtered[:, 0], rate) if fiducials is None else _as_indices(fiducials)
     if labels is not None and np.shape(labels) != samples.shape:
         raise ValueError(
             f"`labels` must hold a label for each of the {len(samples)} fiducial points, but has "
@@ -98,10 +124,42 @@ def cut_beats(
         )
     index = np.arange(len(signals))
     points = np.hstack([np.interp(positions[kept], index, lead) for lead in filtered.T])
-    labels = None if labels is None else np.asarray(labels)[kept]
+
+    def labels_of(chosen: np.ndarray) -> np.ndarray | None:
+        return None if labels is None else np.asarray(labels)[chosen]
+
     return Beats(
-        points, samples[kept], labels, names, float(rate), samples[at_edge], samples[in_gap]
+        points,
+        samples[kept],
+        labels_of(kept),
+        names,
+        float(rate),
+        samples[at_edge],
+        samples[in_gap],
+        silences(filtered[:, 0], samples, rate),
+        labels_of(at_edge),
+        labels_of(in_gap),
     )
+
+
+def describe_silences(beats: Beats) -> str:
+    spans = [
+        f"from {start:.1f} s to {end:.1f} s" for start, end in beats.without_beats / beats.rate
+    ]
+    if len(spans) > _SILENCES_LISTED:
+        seconds = np.diff(beats.without_beats).sum() / beats.rate
+        spans[_SILENCES_LISTED:] = [f"and later: {len(spans)} stretches, {seconds:.0f} s in all"]
+    return ", ".join(spans)
+
+
+def warn_of_silence(beats: Beats) -> None:
+    if len(beats.without_beats):
+        warnings.warn(
+            f"The detector found no beats in lead {beats.leads[0]} {describe_silences(beats)}. "
+            "That is a pause or a loss of signal: look at it, or put another lead first.",
+            MissingBeatsWarning,
+            stacklevel=3,
+        )
 
 
 def _checked_signals(
@@ -147,24 +205,3 @@ def _remove_baseline(lead: np.ndarray, rate: float) -> np.ndarray:
     padding = min(len(lead) - 1, round(2 * rate / _BASELINE_CUTOFF))
     filtered = scipy.signal.sosfiltfilt(sections, bridged, padtype="even", padlen=padding)
     return np.where(known, filtered, np.nan)
-
-
-def _detect(lead: np.ndarray, rate: float) -> np.ndarray:
-    """The beats in each stretch between gaps."""
-    if rate <= _DETECTOR_RATE:
-        raise ValueError(
-            f"The beat detector needs more than {_DETECTOR_RATE} samples a second, but the rate is "
-            f"{rate:g}. Give the fiducial points."
-        )
-    detect_heartbeats = require("sleepecg", "ecg").detect_heartbeats
-    found = [
-        stretch.start + detect_heartbeats(lead[stretch], float(rate))
-        for stretch in np.ma.clump_unmasked(np.ma.masked_invalid(lead))
-        if stretch.stop - stretch.start > _DETECTOR_SECONDS * rate
-    ]
-    if not found:
-        raise ValueError(
-            f"The beat detector needs over {_DETECTOR_SECONDS} s of the first lead without a gap. "
-            "Give a longer signal, another lead or the fiducial points."
-        )
-    return np.concatenate(found)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jspsa._extras import require
+from jspsa.analysis.escaping import for_spreadsheet
 from jspsa.applications.classes import OUTLIER, Classes
 from jspsa.applications.ecg.beats import OFFSETS, Beats
 
@@ -18,10 +19,11 @@ def write_beats_csv(path: str | os.PathLike[str], beats: Beats, classes: Classes
     """Write a row for each fiducial point, those left out too, in order of time.
 
     The columns are ``sample``, ``seconds``, ``annotation``, ``status`` (member, outlier, at_edge
-    or in_gap), ``class`` (for a member) and ``distance`` (to the nearest typical signal).
+    or in_gap), ``class`` (for a member) and ``distance`` (to the nearest typical signal). An
+    annotation that a spreadsheet would run as a formula gets a leading apostrophe.
     """
     _check_match(beats, classes)
-    annotations = [""] * len(beats.samples) if beats.labels is None else beats.labels
+    annotations = _as_cells(beats.labels, beats.samples)
     rows: list[tuple[Any, ...]] = [
         (
             sample,
@@ -33,13 +35,23 @@ def write_beats_csv(path: str | os.PathLike[str], beats: Beats, classes: Classes
             beats.samples, annotations, classes.labels, classes.distances, strict=True
         )
     ]
-    rows += [(sample, "", "at_edge", "", "") for sample in beats.at_edge]
-    rows += [(sample, "", "in_gap", "", "") for sample in beats.in_gap]
+    for status, samples, labels in (
+        ("at_edge", beats.at_edge, beats.at_edge_labels),
+        ("in_gap", beats.in_gap, beats.in_gap_labels),
+    ):
+        pairs = zip(samples, _as_cells(labels, samples), strict=True)
+        rows += [(sample, annotation, status, "", "") for sample, annotation in pairs]
     with open(path, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["sample", "seconds", "annotation", "status", "class", "distance"])
         for sample, *rest in sorted(rows, key=lambda row: row[0]):
             writer.writerow([sample, f"{sample / beats.rate:.4f}", *rest])
+
+
+def _as_cells(labels: np.ndarray | None, samples: np.ndarray) -> list[Any]:
+    if labels is None:
+        return [""] * len(samples)
+    return [for_spreadsheet(label) if isinstance(label, str) else label for label in labels]
 
 
 def plot_classes(beats: Beats, classes: Classes, *, figure: Any = None) -> Any:
