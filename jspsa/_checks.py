@@ -11,6 +11,20 @@ import numpy as np
 
 from jspsa._structs import PyTree
 
+#: The most that each argument may ask for: far above real use, and short of exhausting a machine.
+LIMITS = {
+    "replications": 10**7,
+    "grid": 10**5,
+    "history": 10**6,
+    "directions": 10**6,
+    "repeats": 10**6,
+    "samples": 10**6,
+    "final_measurements": 10**6,
+    "scoring_measurements": 10**6,
+}
+#: The most numbers that the answers and histories of one call may hold together.
+MOST_RESULT_NUMBERS = 2**32
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -60,7 +74,20 @@ def check_fraction(name: str, value: Any) -> None:
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Return ``value`` as an int. Whole floats such as ``1e4`` are accepted."""
+    """Return ``value`` as an int, within any limit on ``name``. Whole floats such as 1e4 pass."""
+    count = check_whole(name, value, minimum)
+    check_limit(name, count)
+    return count
+
+
+def check_limit(name: str, count: int) -> None:
+    if count > LIMITS.get(name, count):
+        raise ValueError(
+            f"`{name}` asks for {count:,}, but the limit is {LIMITS[name]:,}. Lower it."
+        )
+
+
+def check_whole(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"`{name}` fixes shapes, so it cannot be traced. Pass a Python int; "

@@ -1,9 +1,36 @@
 """Reading and replaying the equations of a jaxpr."""
 
-from typing import Any
+import functools
+import hashlib
+import itertools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax.extend import core
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# These carry rules for derivatives, which are made anew at each trace and never change a value.
+_WITH_DERIVATIVE_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+def or_else(fallback: Callable[P, T]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function that reads jaxprs, which a later JAX may lay out otherwise."""
+
+    def decorate(read: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(read)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+            try:
+                return read(*args, **kwargs)
+            except Exception:
+                return fallback(*args, **kwargs)
+
+        return guarded
+
+    return decorate
 
 
 def bind(equation: Any, *arrays: Any) -> list[Any]:
@@ -17,3 +44,120 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     """The bodies of a loop, a branch or a call; closed or not."""
     parameters = jax.tree.leaves(list(equation.params.values()))
     return [entry for entry in parameters if isinstance(entry, core.Jaxpr | core.ClosedJaxpr)]
+
+
+class Fingerprint:
+    """Equal only for jaxprs that compute the same. One that cannot be read equals no other.
+
+    Attributes:
+        operations: The name of each primitive in the jaxpr, or in one inside it.
+        values: A digest of the operations, their wiring and their numbers, alike in every
+            process; ``None`` if the jaxpr could not be read.
+    """
+
+    def __init__(self, jaxpr: Any, constants: list[Any]) -> None:
+        self.operations: set[str] = set()
+        self.values: str | None = None
+        # The rest, such as shardings and callbacks, which can be compared only as objects.
+        self._objects: list[Hashable] = []
+        self._plain: list[Any] = []
+        try:
+            self._read_arrays(constants)
+            self._read(jaxpr)
+            self.values = hashlib.sha256(repr(self._plain).encode()).hexdigest()[:16]
+        except Exception:
+            self._objects = [object()]
+        self._plain = []
+
+    def __hash__(self) -> int:
+        return hash(self.values)
+
+    def __eq__(self, other: Any) -> bool:
+        is_alike = isinstance(other, Fingerprint) and self.values == other.values
+        return is_alike and self._objects == other._objects
+
+    def _read(self, jaxpr: Any) -> None:
+        self._read_arrays(getattr(jaxpr, "consts", []))
+        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        inputs = (*jaxpr.constvars, *jaxpr.invars)
+        numbers = dict(zip(inputs, itertools.count()))
+        self._objects.extend(variable.aval for variable in inputs)
+
+        def read_atoms(atoms: list[Any]) -> None:
+            self._plain.append([None if isinstance(a, core.Literal) else numbers[a] for a in atoms])
+            self._read_arrays([atom.val for atom in atoms if isinstance(atom, core.Literal)])
+
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            self.operations.add(name)
+            self._plain.append(name)
+            self._objects += [equation.ctx, *(variable.aval for variable in equation.outvars)]
+            read_atoms(equation.invars)
+            options = inner_jaxprs(equation) if name in _WITH_DERIVATIVE_RULES else equation.params
+            for option in _flattened(options):
+                self._read_option(option)
+            numbers.update(zip(equation.outvars, itertools.count(len(numbers))))
+        read_atoms(jaxpr.outvars)
+
+    def _read_option(self, option: Any) -> None:
+        if isinstance(option, core.Jaxpr | core.ClosedJaxpr):
+            self._read(option)
+        elif isinstance(option, np.ndarray | np.generic | jax.Array):
+            self._read_arrays([option])
+        elif option is None or type(option) in (bool, int, float, str):
+            self._plain.append(option)
+        else:
+            self._objects.append(option)
+
+    def _read_arrays(self, arrays: list[Any]) -> None:
+        for array in arrays:
+            if isinstance(array, jax.core.Tracer):
+                self._objects.append(_Same(array))
+            else:
+                self._plain.append(array_digest(array))
+
+
+class _Same:
+    """Equal for one and the same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+
+def _flattened(option: Any) -> Iterator[Any]:
+    if isinstance(option, dict):
+        option = sorted(option.items())
+    if isinstance(option, tuple | list):
+        yield len(option)
+        for item in option:
+            yield from _flattened(item)
+    else:
+        yield option
+
+
+def array_digest(array: Any) -> tuple[str, tuple[int, ...], str]:
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
+    array = np.asarray(array)
+    return array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+
+
+@or_else(lambda jaxpr: True)
+def reads_first_input(jaxpr: Any) -> bool:
+    """Whether an output may depend on the first argument."""
+    reached = {jaxpr.invars[0]}
+
+    def is_reached(atoms: list[Any]) -> bool:
+        return any(not isinstance(atom, core.Literal) and atom in reached for atom in atoms)
+
+    for equation in jaxpr.eqns:
+        if is_reached(equation.invars):
+            reached.update(equation.outvars)
+    return is_reached(jaxpr.outvars)

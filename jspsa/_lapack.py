@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jspsa._jaxprs import bind, inner_jaxprs
+from jspsa._jaxprs import bind, inner_jaxprs, or_else
 
 _FACTORIZATIONS = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve
@@ -25,11 +25,16 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return functools.partial(jax.lax.platform_dependent, cpu=looped, default=function)
 
 
+def _evaluate(closed_jaxpr: Any, *arguments: Any) -> list[Any]:
+    return core.jaxpr_as_fun(closed_jaxpr)(*arguments)
+
+
+@or_else(_evaluate)
 def evaluate_safely(closed_jaxpr: Any, *arguments: Any) -> list[Any]:
     """Evaluate a user's jaxpr, with its factorizations made one at a time."""
     jaxpr = closed_jaxpr.jaxpr
     if not any(map(_factorizes, jaxpr.eqns)):
-        return core.jaxpr_as_fun(closed_jaxpr)(*arguments)
+        return _evaluate(closed_jaxpr, *arguments)
     values = dict(
         zip((*jaxpr.constvars, *jaxpr.invars), (*closed_jaxpr.consts, *arguments), strict=True)
     )

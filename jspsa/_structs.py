@@ -13,8 +13,17 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """Mark a field as part of the tree's structure: changing it recompiles."""
+    """Mark a field as part of the tree's structure: changing it recompiles.
+
+    With ``compare=False`` it is only a remark, and trees that differ in it still match.
+    """
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Remarked:
+    kind: type
+    remarks: dict[str, Any] = dataclasses.field(compare=False)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
@@ -25,21 +34,24 @@ def struct(cls: type[T]) -> type[T]:
     """
     made: Any = dataclasses.dataclass(frozen=True)(cls)
     fields = dataclasses.fields(made)
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-    children = [field.name for field in fields if field.name not in fixed]
+    children = [field.name for field in fields if not field.metadata.get("static")]
+    fixed = [field.name for field in fields if field.name not in children and field.compare]
+    remarks = [field.name for field in fields if field.name not in (*children, *fixed)]
     keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
     # Not jax.tree_util.register_dataclass: it finds two classes with like fields equal, so that
     # jax.jit now and then runs the program of the other. Here the class is part of the structure.
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, n) for n in children], (made, *(getattr(node, n) for n in fixed))
+        head = _Remarked(made, {n: getattr(node, n) for n in remarks}) if remarks else made
+        return [getattr(node, n) for n in children], (head, *(getattr(node, n) for n in fixed))
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values, structure = flatten(node)
         return list(zip(keys, values, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], values: Any) -> Any:
-        return made(**dict(zip((*fixed, *children), (*structure[1:], *values), strict=True)))
+        given = dict(zip((*fixed, *children), (*structure[1:], *values), strict=True))
+        return made(**given, **structure[0].remarks) if remarks else made(**given)
 
     jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
     return made

@@ -20,7 +20,6 @@ from jspsa.methods.base import Method
 from jspsa.problems import Problem
 
 _DEFAULT_REPLICATIONS = 50
-_PLACEMENT = ("devices", "memory_limit", "progress")
 _OWN_ARGUMENTS = ("fun", "x0", "methods", "loss", "metric", "scoring_measurements")
 
 
@@ -127,7 +126,8 @@ def _plan(problem: str, given: dict[str, Any], confidence: float) -> dict[str, C
         count = _DEFAULT_REPLICATIONS
     prepared = {}
     for label, method in _read_methods(given["methods"]).items():
-        options = Options.among(given | {"method": method})
+        folder = _subfolder(given["checkpoint"], problem, label)
+        options = Options.among(given | {"method": method, "checkpoint": folder})
         try:
             prepared[label] = prepare_batch(fun, x0, options, count, given["stacked_x0"])
         except (ValueError, TypeError) as error:
@@ -146,11 +146,7 @@ def _plan(problem: str, given: dict[str, Any], confidence: float) -> dict[str, C
     )
 
     def run(label: str) -> Entry:
-        rows = run_batch(
-            *prepared[label],
-            **{name: given[name] for name in _PLACEMENT},
-            checkpoint=_subfolder(given["checkpoint"], problem, label),
-        )
+        rows = run_batch(*prepared[label], progress=given["progress"])
         return make_entry(problem, label, as_study(*prepared[label], rows), scorer, confidence)
 
     return {label: functools.partial(run, label) for label in prepared}

@@ -14,7 +14,8 @@ from jspsa._checks import check_choice, check_count
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.replicate import replication_keys
-from jspsa.drivers.setup.arguments import Options, Setup, prepare
+from jspsa.drivers.setup.arguments import Options, Setup
+from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.host_objective import ExecutorClosedError
 from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.problems import Problem
@@ -84,7 +85,7 @@ class MeasuringScorer:
         if setup.objective is None:
             measured = self._on_host(flat, np.asarray(_key_table(keys, self.count)))
         else:
-            with setup.precision():
+            with setup.scope():
                 measured = np.asarray(_compiled(setup.objective, flat, keys, self.count), float)
         # As in a run's own final estimate, a measurement that failed is passed over.
         finite = np.isfinite(measured)
@@ -170,6 +171,8 @@ def _prepare_loss(loss: Callable[..., Any], setup: Setup, start: np.ndarray) -> 
     )
     prepared = prepare(loss, setup.layout.for_result(start), options)
     assert prepared.caller is not None
+    if isinstance(prepared.trial.failure, KeyboardInterrupt):
+        raise prepared.trial.failure
     if prepared.caller.name is not None:
         raise TypeError(
             f"`loss` must be free of noise, but it takes a `{prepared.caller.name}`. Leave `loss` "

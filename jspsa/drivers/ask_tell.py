@@ -14,7 +14,8 @@ from jspsa.drivers.loop.host import Exchange
 from jspsa.drivers.loop.report import result_of
 from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.results import Result, Status
-from jspsa.drivers.setup.arguments import Options, prepare
+from jspsa.drivers.setup.arguments import Options
+from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.host_objective import as_numbers, as_seeds
 from jspsa.methods.base import Method
 
@@ -56,8 +57,13 @@ class AskTell:
         if setup.traced:
             raise ValueError("AskTell keeps state in Python. Use it outside jax.jit and jax.vmap.")
         self._run = StoppableRun(setup)
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._run)
         self._exchange: Exchange | None = None
+        self._checkpoint = saved = None if checkpoint is None else Checkpoint(checkpoint)
+        if saved is not None:
+            with saved.locked():
+                saved.load()
+                saved.attach(self._run)
+                self._stamp = saved.stamp()
 
     @property
     def done(self) -> bool:
@@ -80,16 +86,38 @@ class AskTell:
 
     def tell(self, values: Sequence[float] | np.ndarray | jax.Array) -> None:
         """Report a measurement for each point of ``ask``, in order; NaN for one that failed."""
-        exchange = self._open()
-        exchange.tell(as_numbers(values, exchange.count, "`tell` needs"))
-        self._exchange = None
-        self._run.record(exchange.carry, 1)
-        if self._checkpoint is not None:
-            self._checkpoint.save()
+        exchange, saved = self._open(), self._checkpoint
+        numbers = as_numbers(values, exchange.count, "`tell` needs")
+        if saved is None:
+            return self._advance(exchange, numbers)
+        # No lock is held between calls, since nothing says when this object is done with.
+        with saved.locked():
+            if saved.stamp() not in (self._stamp, None):
+                raise ValueError(
+                    f"Another run has saved to the checkpoint {saved.path} since this one did. "
+                    "Nothing was changed. Make a new AskTell to go on from there, or give each "
+                    "run a path of its own."
+                )
+            self._advance(exchange, numbers)
+            try:
+                saved.save()
+            except OSError as error:
+                vars(error)["result"] = self.result()
+                error.add_note(
+                    "jspsa: the values were taken, but not saved. Do not tell them again: go on "
+                    "with `ask`, and the next `tell` saves everything."
+                )
+                raise
+            self._stamp = saved.stamp()
 
     def result(self) -> Result:
         """The result so far."""
         return result_of(self._run, None if self.done else Status.RUNNING)
+
+    def _advance(self, exchange: Exchange, values: np.ndarray) -> None:
+        exchange.tell(values)
+        self._exchange = None
+        self._run.record(exchange.carry, 1)
 
     def _open(self) -> Exchange:
         if self._exchange is None:

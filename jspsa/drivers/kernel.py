@@ -12,7 +12,7 @@ from jspsa._keys import KeyLike
 from jspsa._structs import PyTree
 from jspsa.drivers.setup.arguments import Options, Setup, plan_run, read_objective
 from jspsa.drivers.setup.layout import read_start
-from jspsa.drivers.setup.tracing import TracedObjective, trace_objective
+from jspsa.drivers.setup.tracing import TracedObjective, insist_on_program
 from jspsa.kernels.flat_kernel import FlatKernel, KernelState
 from jspsa.kernels.stepping import streams_of
 from jspsa.methods.base import Method
@@ -56,13 +56,14 @@ def kernel(
     True
     """
     options = Options.among(locals())
-    if read_objective(fun, options).name == "seed":
+    caller = read_objective(fun, options)
+    if caller.name == "seed":
         raise ValueError(
             "An objective that takes a `seed` runs on the host, and a kernel is compiled. Draw "
             "its noise with jax.random from a parameter named `key`, or use jspsa.AskTell."
         )
     layout, _ = read_start(jax.tree.map(_placeholder, x0), traced=True)
-    return Kernel(fun, plan_run(layout, None, options, traced=True))
+    return Kernel(dataclasses.replace(plan_run(layout, None, options, traced=True), caller=caller))
 
 
 class Kernel:
@@ -71,10 +72,11 @@ class Kernel:
     A state is named tuples and dicts of plain arrays, so Flax and Orbax can save it.
     """
 
-    def __init__(self, fun: Callable[..., Any], setup: Setup) -> None:
-        self._fun, self._setup = fun, setup
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
         x = jax.ShapeDtypeStruct((setup.layout.size,), setup.layout.dtype)
-        self._shapes = [carry.state for carry in setup.kernel.shapes(x)]
+        with setup.scope():
+            self._shapes = [carry.state for carry in setup.kernel.shapes(x)]
 
     @property
     def steps(self) -> int:
@@ -92,19 +94,28 @@ class Kernel:
             )
         options = dataclasses.replace(self._setup.options, key=key)
         setup = plan_run(wanted, start.astype(wanted.dtype), options, traced=True)
-        return _packed(_init(setup.kernel, setup.start, setup.key))
+        with setup.scope():
+            return _packed(_init(setup.kernel, setup.start, setup.key))
 
     def step(self, state: KernelState, /, *args: Any, **keywords: Any) -> KernelState:
         """Measure one iteration's points, and move. Other arguments go to the objective."""
-        setup = self._setup
-        objective = trace_objective(
-            self._fun, (*setup.options.args, *args), setup.layout, insist=True, keywords=keywords
+        layout, options, caller = self._setup.layout, self._setup.options, self._setup.caller
+        assert caller is not None
+        # A Python float would be compiled in, and the next one compiled again.
+        args, keywords = jax.tree.map(
+            lambda leaf: np.asarray(leaf) if type(leaf) is float else leaf, (args, keywords)
         )
-        return _packed(_step(setup.kernel, objective, self._unpacked(state)))
+        objective = insist_on_program(caller, (*options.args, *args), layout, keywords)
+        # Planned again, in case a variable that a schedule or a projection reads has changed.
+        setup = plan_run(layout, None, options, traced=True)
+        with setup.scope():
+            return _packed(_step(setup.kernel, objective, self._unpacked(state)))
 
     def answer(self, state: KernelState) -> PyTree:
         """The best guess at the minimum so far, like ``x0``."""
-        return self._setup.layout.for_result(_answer(self._setup.kernel, self._unpacked(state)).x)
+        with self._setup.scope():
+            x = _answer(self._setup.kernel, self._unpacked(state))
+        return self._setup.layout.for_result(x)
 
     def _unpacked(self, state: KernelState) -> KernelState:
         """``state`` with each phase's own containers again."""
@@ -134,7 +145,9 @@ def _step(flat: FlatKernel, objective: TracedObjective, state: KernelState) -> K
     return flat.step(state, lambda stepper, k, carry: stepper.measure(objective, k, carry))
 
 
-_answer = jax.jit(FlatKernel.answer)
+@jax.jit
+def _answer(flat: FlatKernel, state: KernelState) -> jax.Array:
+    return flat.answer(state).x
 
 
 def _packed(state: KernelState) -> KernelState:

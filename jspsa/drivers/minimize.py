@@ -1,11 +1,14 @@
 """``minimize``: one run, compiled or on the host."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+from jspsa._checks import check_positive
 from jspsa._keys import KeyLike
+from jspsa._notices import notify
 from jspsa._structs import PyTree
 from jspsa.drivers.files.run_checkpoint import Checkpoint
 from jspsa.drivers.loop.compiled import CompiledDriver
@@ -15,7 +18,8 @@ from jspsa.drivers.loop.report import result_of
 from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.parallel.chunk_size import tune_one
 from jspsa.drivers.results import Result, Status
-from jspsa.drivers.setup.arguments import Options, prepare
+from jspsa.drivers.setup.arguments import Options
+from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.methods.base import Method
 
 
@@ -68,7 +72,7 @@ def minimize(
         probe_outside: Let the objective be measured outside the feasible set.
         crn: Common random numbers: the probes of an iteration share their key or seed.
         jit: Compile the objective (True), call it from the host (False), or compile it only if
-            it is a pure JAX function (None).
+            a first real call shows it to be a pure JAX function (None).
         batched: ``fun`` takes an iteration's points at once, stacked on a first axis, and returns
             a value for each.
         executor: A ``concurrent.futures`` executor that measures an iteration's points in parallel.
@@ -92,38 +96,59 @@ def minimize(
     >>> bool(jnp.allclose(result.x, 3, atol=0.1)), result.nfev <= 1000
     (True, True)
     """
-    setup = prepare(fun, x0, Options.among(locals()))
-    if setup.traced:
+    options = Options.among(locals())
+    if max_time is not None:
+        check_positive("max_time", max_time)
+    wants_to_stop = _as_stop_rule(callback)
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    with contextlib.nullcontext() if saved is None else saved.locked():
+        setup = prepare(fun, x0, options, was_compiled=None if saved is None else saved.load())
         in_python = (tol, target, max_time, callback, checkpoint, progress or None)
-        if any(option is not None for option in in_python):
+        if setup.traced and any(option is not None for option in in_python):
             raise ValueError(
                 "`tol`, `target`, `max_time`, `callback`, `checkpoint` and `progress` act between "
                 "compiled calls, so they cannot be used inside jax.jit or jax.vmap. Leave them out."
             )
-    run = StoppableRun(setup, max_time=max_time, wants_to_stop=_as_stop_rule(callback))
-    saved = None if checkpoint is None else Checkpoint(checkpoint, run)
+        run = StoppableRun(setup, max_time=max_time, wants_to_stop=wants_to_stop)
+        run.pending = dict(setup.trial.values)
+        if saved is not None:
+            saved.attach(run)
+        return _finish(run, saved, progress)
+
+
+def _finish(run: StoppableRun, saved: Checkpoint | None, progress: bool | None) -> Result:
+    """Drive the run to its end. However that comes, the progress is saved and handed over."""
+    setup, ending = run.setup, None
     driver = advance_on_host if setup.objective is None else CompiledDriver(setup, tune_one(setup))
     total = setup.plan.measurements(setup.plan.length)
     try:
+        if setup.trial.failure is not None:
+            raise setup.trial.failure
         with ProgressBar(setup.method.name, total, not setup.traced and progress) as bar:
             for measurements in run.drive(driver):
                 bar.advance(measurements)
                 if saved is not None:
                     saved.save_if_due()
-    except KeyboardInterrupt:
+    except BaseException as error:
         if setup.traced:
             raise
-        return result_of(run, Status.INTERRUPTED)
-    except Exception as error:
-        if not setup.traced and (run.position.t or run.pending):
-            vars(error).setdefault("result", result_of(run, Status.ERROR))
-            where = "" if saved is None else f", and the same call resumes from {saved.path}"
-            error.add_note(f"jspsa: this exception's `result` holds the progress so far{where}.")
-        raise
-    finally:
-        if saved is not None:
-            saved.save()
-    return result_of(run)
+        if not isinstance(error, KeyboardInterrupt):
+            _hand_over(error, run, saved)
+            raise
+        ending = Status.INTERRUPTED
+    if saved is not None and (problem := saved.try_to_save()):
+        notify(f"{problem} The result that is returned is whole.")
+    return result_of(run, ending)
+
+
+def _hand_over(error: BaseException, run: StoppableRun, saved: Checkpoint | None) -> None:
+    problem = None if saved is None else saved.try_to_save()
+    if run.position.t or run.pending:
+        vars(error).setdefault("result", result_of(run, Status.ERROR))
+        where = "" if saved is None or problem else f", and the same call resumes from {saved.path}"
+        error.add_note(f"jspsa: this exception's `result` holds the progress so far{where}.")
+    if problem:
+        error.add_note(problem)
 
 
 def _as_stop_rule(

@@ -1,5 +1,6 @@
 """``replicate``: many independent runs of one method."""
 
+import contextlib
 import os
 import platform
 from collections.abc import Callable, Sequence
@@ -7,19 +8,23 @@ from concurrent.futures import Executor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 import optax
 
-from jspsa._checks import array_module, check_count
+from jspsa._checks import array_module, check_count, check_limit, inside_transformation
+from jspsa._effects import observe
 from jspsa._keys import KeyLike, key_words, wrap_words
-from jspsa._snapshot import Snapshot
 from jspsa._structs import PyTree
 from jspsa._version import __version__
+from jspsa.drivers.files.study_checkpoint import was_compiled
 from jspsa.drivers.loop.report import shaped
 from jspsa.drivers.parallel.dispatch import Batch, Rows, run_batch
 from jspsa.drivers.results import Info, Study
-from jspsa.drivers.setup.arguments import Options, Setup, prepare
+from jspsa.drivers.setup.arguments import Options, Setup
+from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.layout import is_number_list
 from jspsa.kernels.stepping import PerLane, streams_of
 from jspsa.methods.base import Method
 
@@ -75,19 +80,17 @@ def replicate(
     (3, 2)
     """
     setup, batch = prepare_batch(fun, x0, Options.among(locals()), replications, stacked_x0)
-    rows = run_batch(
-        setup,
-        batch,
-        devices=devices,
-        memory_limit=memory_limit,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    rows = run_batch(setup, batch, progress=progress)
     return as_study(setup, batch, rows)
 
 
 def prepare_batch(
-    fun: Callable[..., Any], x0: PyTree, options: Options, replications: int | None, stacked: bool
+    fun: Callable[..., Any],
+    x0: PyTree,
+    options: Options,
+    replications: int | None,
+    stacked: bool,
+    cells: int = 1,
 ) -> tuple[Setup, Batch]:
     if replications is None and not stacked:
         raise ValueError("Pass `replications`, the number of independent runs to make.")
@@ -96,7 +99,13 @@ def prepare_batch(
         if count is None or stacked:
             raise ValueError("`x0` is a function, so pass `replications` and not `stacked_x0`.")
         x0, stacked = _draw_starts(x0, options.key, count), True
-    setup = prepare(fun, x0, options, stacked=stacked)
+    runs = cells * (count or _stacked_count(x0))
+    check_limit("replications", runs)
+    setup = prepare(
+        fun, x0, options, stacked=stacked, runs=runs, was_compiled=was_compiled(options.checkpoint)
+    )
+    if setup.trial.failure is not None:
+        raise setup.trial.failure
     if stacked and count not in (None, len(setup.start)):
         raise ValueError(
             f"`x0` holds {len(setup.start)} starts, but `replications={count}`. Make them agree."
@@ -112,15 +121,31 @@ def replication_keys(key: KeyLike, count: int, stream: str) -> jax.Array:
     return wrap_words(getattr(streams.value, stream))
 
 
+def _stacked_count(x0: PyTree) -> int:
+    leaves = [x0] if is_number_list(x0) else jax.tree.leaves(x0)
+    return max((len(leaf) for leaf in leaves if np.ndim(leaf)), default=1)
+
+
 def _draw_starts(draw: Callable[[jax.Array], PyTree], key: KeyLike, count: int) -> PyTree:
-    before = Snapshot(draw)
-    starts = jax.vmap(draw)(replication_keys(key, count, "start"))
-    if before.changed_generators(Snapshot(draw)):
+    """Mapped if a real call shows ``draw`` to be pure JAX code; else called for each key."""
+    keys = replication_keys(key, count, "start")
+    with observe(draw) as effects:
+        first = draw(keys[0])
+    if effects.noise:
         raise ValueError(
-            "The function `x0` draws from NumPy or `random`, which would give every replication "
-            "the same start. Draw from its key, or pass the starts with `stacked_x0=True`."
+            f"The function `x0` must depend on its key alone, but {effects.noise}: replications "
+            "could get the same start, and no key would repeat them. Draw from the key, or from a "
+            "`seed` made of it, as in numpy.random.default_rng(jax.random.key_data(key).tolist()); "
+            "or pass the starts with `stacked_x0=True`."
         )
-    return starts
+    is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first))
+    if inside_transformation(keys):
+        return jax.vmap(draw)(keys)
+    if is_jax and not effects.other:
+        with contextlib.suppress(jax.errors.JAXTypeError):
+            return jax.vmap(draw)(keys)
+    starts = [first, *map(draw, keys[1:])]
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *starts)
 
 
 def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jspsa._checks import is_traced
 from jspsa._structs import PyTree, static, struct
+from jspsa.drivers.files.archive import reading
 from jspsa.drivers.files.saved_study import read_study, write_study
 
 
@@ -81,6 +82,7 @@ class _Fields:
     settings: dict[str, Any]
     history: History | None
     compiled: bool = static()
+    host_reason: str | None = static(default=None, kw_only=True, compare=False)
 
     @property
     def success(self) -> Any:
@@ -93,9 +95,11 @@ class _Fields:
         return self.settings.get("hessian")
 
     def __repr__(self) -> str:
-        shown = ("message", "success", "x", "fun", "fun_se", "nfev", "nit", "skipped", "compiled")
+        shown = ("message", "success", "x", "fun", "fun_se", "nfev", "nit", "skipped")
         with np.printoptions(threshold=20, precision=6):
             rows = [f"{name:>10}: {getattr(self, name)}" for name in shown]
+        reason = f", since {self.host_reason}" if self.host_reason else ""
+        rows.append(f"{'compiled':>10}: {self.compiled}{reason}")
         return "\n".join(
             [type(self).__name__, *(row.replace("\n", "\n" + " " * 12) for row in rows)]
         )
@@ -129,6 +133,7 @@ class Result(_Fields):
         settings: The gains used and what the method learned, over the flat parameters.
         history: A :class:`History`, if one was asked for.
         compiled: Whether the objective was compiled, rather than called from the host loop.
+        host_reason: Why it was not compiled; else ``None``.
     """
 
     __repr__ = _Fields.__repr__
@@ -194,11 +199,12 @@ def load_study(path: str | os.PathLike[str], *, like: PyTree = None) -> Study:
         like: Parameters whose structure ``x`` should take. Dicts, lists and tuples need none;
             without it, other containers (named tuples, modules) come back as dicts.
     """
-    fields = read_study(path, like)
-    if fields["history"] is not None:
-        fields["history"] = History(**fields["history"])
-    fields["info"] = Info(fields["info"])
-    return Study(**fields)
+    with reading(path, "study"):
+        fields = read_study(path, like)
+        if fields["history"] is not None:
+            fields["history"] = History(**fields["history"])
+        fields["info"] = Info(fields["info"])
+        return Study(**fields)
 
 
 def with_python_scalars(result: Result) -> Result:

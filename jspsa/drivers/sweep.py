@@ -2,12 +2,14 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jspsa._checks import check_limit
 from jspsa._structs import PyTree
 from jspsa.drivers.files.fingerprint import describe
 from jspsa.drivers.parallel.dispatch import Batch, run_batch
@@ -74,15 +76,16 @@ def sweep(
         raise TypeError(f"sweep() got an unexpected keyword argument {name!r}.")
     axes = _read_grid(grid)
     factory = resolve_factory(method)
+    check_limit("grid", math.prod(map(len, axes.values())))
     cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     methods = [factory(**cell) for cell in cells]
     given: dict[str, Any] = defaults | options | {"method": methods[0]}
     setup, batch = prepare_batch(
-        fun, x0, Options.among(given), given["replications"], given["stacked_x0"]
+        fun, x0, Options.among(given), given["replications"], given["stacked_x0"], len(cells)
     )
     if setup.traced:
         raise ValueError("Call `sweep` outside jax.jit and jax.vmap; inside, vmap `replicate`.")
-    with setup.precision():
+    with setup.scope():
         plans = [
             make_plan(m, setup.task, given["final_measurements"], False, False) for m in methods
         ]
@@ -101,7 +104,7 @@ def sweep(
     rows = run_batch(
         setup,
         batch,
-        **{name: given[name] for name in ("devices", "memory_limit", "checkpoint", "progress")},
+        progress=given["progress"],
         identity={"grid": describe(list(axes.items())), "replications": count},
     )
     whole = as_study(setup, batch, rows)

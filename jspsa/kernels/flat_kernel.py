@@ -65,9 +65,7 @@ class FlatKernel:
 
     def stepper(self, index: int, directions: Any, noise: Any) -> Stepper:
         phase, counts = self.phases[index], (self.starts[index], self.measured[index])
-        return Stepper(
-            phase, self.space, directions, noise, *counts, self.size, self.crn, type(phase)
-        )
+        return Stepper(phase, self.space, directions, noise, *counts, self.size, self.crn)
 
     def init(self, x: jax.Array, directions: jax.Array, noise: jax.Array) -> KernelState:
         entry = first_answer(self.space, x)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._checks import array_module, check_count
+from jspsa._checks import array_module, check_limit, check_whole
+from jspsa.kernels.user_code import versioned
 from jspsa.methods.base import Method, Phase, Task
 
 #: The measurements of one check against a target.
@@ -41,9 +42,8 @@ class Plan:
 
     @classmethod
     def of(cls, phases: Sequence[Phase], *, budgeted: bool = False) -> "Plan":
-        """The phases alone, less any that has no steps."""
-        kept = tuple(phase for phase in phases if phase.steps > 0)
-        return cls(kept, tuple(int(phase.steps) for phase in kept), 0, (), budgeted)
+        """The phases alone, with no final estimate and no checks."""
+        return cls(tuple(phases), tuple(int(phase.steps) for phase in phases), 0, (), budgeted)
 
     @functools.cached_property
     def starts(self) -> tuple[int, ...]:
@@ -67,16 +67,24 @@ class Plan:
             for weight, start, steps in zip(weights, self.starts, self.steps, strict=False)
         )
 
+    def history_size(self, history: int | Sequence[int] | None) -> int:
+        """The most points that ``history`` keeps, found without listing them."""
+        if history is None:
+            return 0
+        is_listed = _is_listed(history)
+        asked = len(history) if is_listed else min(check_whole("history", history), self.length)  # type: ignore[arg-type]
+        check_limit("history", asked)
+        return asked + (not is_listed)
+
     def history_marks(self, history: int | Sequence[int] | None) -> tuple[int, ...]:
         """The values of ``t`` at which to keep the answer."""
         if history is None:
             return ()
         count = self.measurements if self.budgeted else self.iterations
-        if np.ndim(history) == 0:
-            intervals = min(check_count("history", history), self.length)
-            return (0, *dict.fromkeys(self._evenly(intervals, count)))
+        if not _is_listed(history):
+            return (0, *dict.fromkeys(self._evenly(self.history_size(history) - 1, count)))
         wanted = [
-            check_count("history", point, minimum=0) for point in np.asarray(history).tolist()
+            check_whole("history", point, minimum=0) for point in np.asarray(history).tolist()
         ]
         if not wanted or wanted != sorted(wanted):
             raise ValueError(f"`history` must list its points in rising order, but got {history}.")
@@ -104,7 +112,7 @@ def make_plan(
         final = _default_final(budget) if final is None else final
         reserved = final + has_target * CHECK_SIZE * _check_count(budget)
         task = dataclasses.replace(task, budget=budget - reserved, reserved=reserved)
-    plan = Plan.of(method.plan(task), budgeted=budget is not None)
+    plan = Plan.of(versioned(method.plan(task), task), budgeted=budget is not None)
     spent = plan.measurements(plan.length)
     if spent > _MOST_MEASUREMENTS:
         raise ValueError(
@@ -121,6 +129,10 @@ def make_plan(
     checks = [t for t in dict.fromkeys(checks) if plan.iterations(t) > 0]
     final = _default_final(spent) if final is None else final
     return dataclasses.replace(plan, final=final, checks=tuple(checks))
+
+
+def _is_listed(history: Any) -> bool:
+    return isinstance(history, Sequence) or np.ndim(history) > 0
 
 
 def _default_final(budget: int) -> int:

@@ -4,7 +4,6 @@ These functions are pure and describe one replication. Wrapping arguments in ``P
 batch of replications, a lane each, through the same code.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -54,15 +53,14 @@ def without_lanes(value: PyTree) -> PyTree:
 def lanewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Compile ``function``, mapped over any ``PerLane`` arguments."""
 
-    def mapped(kinds: tuple[type, ...], *args: PyTree) -> PyTree:
+    def mapped(*args: PyTree) -> PyTree:
         parts, fill = split_lanes(args)
         if not parts:
             return function(*args)
         return PerLane(jax.vmap(lambda lane: function(*fill(lane)))(parts))
 
     mapped.__name__ = function.__name__
-    compiled = jax.jit(mapped, static_argnums=0)  # The kinds are there as in ``Stepper.kind``.
-    return functools.wraps(function)(lambda *args: compiled(tuple(map(type, args)), *args))
+    return jax.jit(mapped)
 
 
 class Streams(NamedTuple):
@@ -124,8 +122,6 @@ class Stepper:
     first_measurement: int | jax.Array
     size: int = static()
     crn: bool = static()
-    #: Tells apart two of a user's phases with like fields, which JAX's own dataclasses may not.
-    kind: type = static()
 
     def method_key(self, k: jax.Array) -> jax.Array:
         return _nth_key(self.directions, self.first_iteration + k)

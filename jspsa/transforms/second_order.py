@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jspsa._checks import inside_transformation, is_traced
 from jspsa._keys import KeyLike
+from jspsa._settings import applied, current_settings, own_settings
 from jspsa._structs import PyTree, Scalar, choose
 from jspsa.constraints import Space
 from jspsa.estimators.hessian import HessianEstimator, as_hessian_estimator
@@ -20,6 +21,7 @@ from jspsa.gains import Gain
 from jspsa.kernels.flat_kernel import FlatKernel, Measure, absorb, ask
 from jspsa.kernels.plan import Plan
 from jspsa.kernels.stepping import Carry, Stepper, Tally
+from jspsa.kernels.user_code import versioned
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.newton.definite import DefiniteMap
 from jspsa.methods.newton.factories import assemble
@@ -96,7 +98,8 @@ def newton(
             return ravel_pytree(probed.reach(1.0, value, zeros))[0]
 
         task = Task(probed.size, dtype, space, None, _ENDLESS, crn, flatten)
-        phases = method.plan(task)
+        with applied(own_settings()):
+            phases = versioned(method.plan(task), task)
         # An optimizer's steps never end, so a phase that would follow them has no place.
         last = max(index for index, phase in enumerate(phases) if phase.iterates)
         before, steps = Plan.of(phases[:last]), Plan.of([phases[last]])
@@ -109,12 +112,25 @@ def newton(
         settings = dict.fromkeys(("scales", "slope", "curvature"), jnp.ones_like(x))
         settings |= dict.fromkeys(("c", "noise"), jnp.ones((), x.dtype))
         (phase,) = kernels(probed, x.dtype)[1].phases
-        return NewtonState(first_state(key, params), phase.init(x, settings))
+        with applied(own_settings()):
+            inner = phase.init(x, settings)
+        return NewtonState(first_state(key, params), inner)
 
     def update(
         updates: PyTree, state: NewtonState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, NewtonState]:
-        objective = objective_of_update(params, value_fn, extra_args, crn)
+        plain, users = objective_of_update(params, value_fn, extra_args, crn), current_settings()
+
+        def objective(point: PyTree, key: jax.Array) -> jax.Array:
+            with applied(users):
+                return plain(point, key)
+
+        with applied(own_settings()):
+            return step(objective, state, params)
+
+    def step(
+        objective: Callable[[PyTree, jax.Array], jax.Array], state: NewtonState, params: PyTree
+    ) -> tuple[PyTree, NewtonState]:
         probed = Probed(params, mask)
         x, unravel = ravel_pytree(probed.center)
         calibration, newton = kernels(probed, x.dtype)

@@ -1,5 +1,7 @@
 """Saves a run part-way, and resumes it."""
 
+import contextlib
+import hashlib
 import os
 import time
 from pathlib import Path
@@ -8,8 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspsa._notices import notify
 from jspsa._structs import PyTree
-from jspsa.drivers.files.archive import check_writable, read_archive, write_archive
+from jspsa.drivers.files.archive import check_writable, read_archive, reading, write_archive
+from jspsa.drivers.files.lock import locked
 from jspsa.drivers.loop.run import Position
 from jspsa.drivers.loop.stop_rules import RuleState, StoppableRun
 from jspsa.drivers.results import Status
@@ -19,6 +23,7 @@ _KIND = "checkpoint"
 _FORMAT_VERSION = 1
 # Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
 _PAUSE_FACTOR = 20
+_RETRY_SECONDS = 1.0
 # A run that these ended goes on when it is resumed.
 _PAUSES = (Status.TIME, Status.CALLBACK)
 
@@ -35,20 +40,60 @@ def check_same_run(path: Path, saved: dict[str, Any], current: dict[str, Any]) -
 
 
 class Checkpoint:
-    """The file of one run. Opening it resumes the run, if the file exists."""
+    """The file of one run. Read it with ``load`` and write it only while ``locked``."""
 
-    def __init__(self, path: str | os.PathLike[str], run: StoppableRun) -> None:
-        self.path, self.run = check_writable(path), run
-        self._arguments = run.setup.record()
-        self._next_save = 0.0
-        if self.path.exists():
-            self._resume(read_archive(self.path, _KIND, _FORMAT_VERSION))
+    run: StoppableRun
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = check_writable(path)
+        self._saved: dict[str, Any] | None = None
+        self._next_save, self._has_warned = 0.0, False
+
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        real = self.path.resolve()
+        return locked(real.with_name(f".{real.name}.lock"), self.path)
+
+    def load(self) -> bool | None:
+        """Read the file, if there is one, and say whether its run was compiled."""
+        if not self.path.exists():
+            return None
+        with reading(self.path, _KIND):
+            self._saved = saved = read_archive(self.path, _KIND, _FORMAT_VERSION)
+            return bool(saved["arguments"]["compiled"])
+
+    def attach(self, run: StoppableRun) -> None:
+        """Resume ``run`` from what was loaded, or begin its file."""
+        self.run, self._arguments = run, run.setup.identity()
+        if self._saved is None:
+            self.save()  # A path that cannot be written should fail before the run is under way.
         else:
-            self.save()  # A path that cannot be written should fail before the first measurement.
+            with reading(self.path, _KIND):
+                self._resume(self._saved)
+        self._saved = None
+
+    def stamp(self) -> str | None:
+        """Differs once anyone has saved other progress."""
+        if not self.path.exists():
+            return None
+        with open(self.path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
 
     def save_if_due(self) -> None:
-        if time.monotonic() >= self._next_save:
+        if time.monotonic() >= self._next_save and (problem := self.try_to_save()):
+            self._next_save = time.monotonic() + _RETRY_SECONDS
+            if not self._has_warned:
+                self._has_warned = True
+                notify(f"{problem} The run goes on, and will try again.")
+
+    def try_to_save(self) -> str | None:
+        """Save; or say what went wrong, since the run in memory is worth more than its file."""
+        try:
             self.save()
+        except OSError as error:
+            return (
+                f"jspsa could not save the checkpoint {self.path} ({error}), so it is out of date."
+            )
+        return None
 
     def save(self) -> None:
         started = time.monotonic()

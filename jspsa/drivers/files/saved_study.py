@@ -10,7 +10,8 @@ from jspsa._structs import PyTree
 from jspsa.drivers.files.archive import read_archive, write_archive
 
 _KIND = "study"
-_FORMAT_VERSION = 1
+#: 2 added ``host_reason``, and the statuses after ``RUNNING``.
+_FORMAT_VERSION = 2
 
 
 def write_study(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:

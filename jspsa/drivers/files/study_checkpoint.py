@@ -1,40 +1,62 @@
 """Collects finished chunks of replications, in memory and, for resuming, in a folder."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jspsa.drivers.files.archive import read_archive, write_archive
+from jspsa._notices import notify
+from jspsa.drivers.files.archive import read_archive, reading, write_archive
+from jspsa.drivers.files.lock import locked
 from jspsa.drivers.files.run_checkpoint import check_same_run
-from jspsa.drivers.setup.arguments import Setup
 
 _KIND = "checkpoint chunk"
 _FORMAT_VERSION = 1
 
 
+def was_compiled(folder: str | os.PathLike[str] | None) -> bool | None:
+    """Whether the study in ``folder`` was compiled; ``None`` if it has no chunk yet."""
+    for path in _chunk_files(folder)[:1]:
+        with reading(path, _KIND):
+            return bool(read_archive(path, _KIND, _FORMAT_VERSION)["arguments"]["compiled"])
+    return None
+
+
+def _chunk_files(folder: str | os.PathLike[str] | None) -> list[Path]:
+    return [] if folder is None else sorted(Path(folder).glob("chunk-*.npz"))
+
+
 class ChunkStore:
     """A file names its own lanes, so a study may resume with other chunks, devices or processes."""
 
-    def __init__(
-        self, folder: str | os.PathLike[str] | None, setup: Setup, identity: dict[str, Any]
-    ) -> None:
+    def __init__(self, folder: str | os.PathLike[str] | None, arguments: dict[str, Any]) -> None:
         self._chunks: list[tuple[np.ndarray, Any]] = []
         self._folder = None if folder is None else Path(folder)
-        if self._folder is None:
+        self._arguments, self._has_warned = arguments, False
+
+    @contextlib.contextmanager
+    def opened(self, share: int) -> Iterator[None]:
+        """Read the folder, and keep other runs out of this process's ``share`` of it."""
+        folder = self._folder
+        if folder is None:
+            yield
             return
-        if self._folder.exists() and not self._folder.is_dir():
+        if folder.exists() and not folder.is_dir():
             raise NotADirectoryError(
                 f"The checkpoint of a study is a folder, but {folder} is a file. Use another path."
             )
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._arguments = setup.record() | identity
-        for path in sorted(self._folder.glob("chunk-*.npz")):
-            saved = read_archive(path, _KIND, _FORMAT_VERSION)
-            check_same_run(path, saved["arguments"], self._arguments)
-            self._chunks.append((saved["lanes"], saved["rows"]))
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder / f".{share}.lock", folder):
+            for path in _chunk_files(folder):
+                with reading(path, _KIND):
+                    saved = read_archive(path, _KIND, _FORMAT_VERSION)
+                    check_same_run(path, saved["arguments"], self._arguments)
+                    self._chunks.append((saved["lanes"], saved["rows"]))
+            yield
 
     @property
     def finished(self) -> np.ndarray:
@@ -45,7 +67,15 @@ class ChunkStore:
         if self._folder is not None:
             content = {"arguments": self._arguments, "lanes": lanes, "rows": rows}
             path = self._folder / f"chunk-{lanes[0]:09}-{lanes[-1]:09}.npz"
-            write_archive(path, _KIND, _FORMAT_VERSION, content)
+            try:
+                write_archive(path, _KIND, _FORMAT_VERSION, content)
+            except OSError as error:
+                if not self._has_warned:
+                    self._has_warned = True
+                    notify(
+                        f"jspsa could not save {path} ({error}). The study goes on in memory, but "
+                        "resuming it would repeat the chunks that were not saved."
+                    )
 
     def rows(self, lanes: np.ndarray) -> Any:
         finished = self.finished

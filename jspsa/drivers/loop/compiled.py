@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jspsa._structs import PyTree
 from jspsa.drivers.loop.cpu import options
@@ -17,7 +18,7 @@ from jspsa.drivers.loop.progress import SLICE_SECONDS
 from jspsa.drivers.loop.run import Request, Run
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.drivers.setup.tracing import Program, TracedObjective
-from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes
+from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes, without_lanes
 
 _FIRST_SLICE = 16
 _FASTEST_GROWTH = 64
@@ -47,7 +48,8 @@ class Tuning:
 def may_rewrite(setup: Setup, platform: str) -> bool:
     """Side effects must happen once each and in order, which the rewrite does not promise."""
     assert setup.objective is not None
-    return platform == "cpu" and not setup.traced and not setup.objective.program.jaxpr.effects
+    is_plain = not (setup.traced or setup.is_sharded or setup.objective.program.jaxpr.effects)
+    return platform == "cpu" and is_plain
 
 
 def _loop(
@@ -108,7 +110,7 @@ class CompiledDriver:
         assert setup.objective is not None
         arrays = setup.objective.arrays
         if device is not None:
-            with setup.precision():
+            with setup.scope():
                 arrays = jax.device_put(arrays, device)
         self._program, self._tuning, self._arrays = setup.objective.program, tuning, arrays
         #: Measurements that fit in a slice, as learned from the earlier ones.
@@ -119,8 +121,10 @@ class CompiledDriver:
         if not run.setup.traced:
             stop = min(stop, k + max(self._pace // stepper.phase.num_points, 1))
         started = time.perf_counter()
-        with run.setup.precision():
+        with run.setup.scope():
             carry = jax.block_until_ready(self._advance(stepper, carry, k, stop))
+        if not run.setup.traced and (jax.debug_nans.value or jax.debug_infs.value):
+            _raise_on_skipped_steps(request.carry, carry)
         made = (stop - k) * stepper.phase.num_points
         fits = int(made * min(SLICE_SECONDS / (time.perf_counter() - started), _FASTEST_GROWTH))
         # A slice cut short by its request is mostly overhead, and says little about the pace.
@@ -140,3 +144,12 @@ class CompiledDriver:
         message = f"jspsa's CPU tuning failed, so this run is slower but no less right: {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return carry
+
+
+def _raise_on_skipped_steps(before: Carry, after: Carry) -> None:
+    """JAX's own check is off in the loop, where NaN also stands for "not known yet"."""
+    if np.any(without_lanes(after).tally.skipped > without_lanes(before).tally.skipped):
+        raise FloatingPointError(
+            "A step met NaN or infinity while jax_debug_nans or jax_debug_infs is on. Pass "
+            "`jit=False`, and JAX will point to the operation if it is in the objective."
+        )

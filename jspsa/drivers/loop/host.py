@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jspsa._settings import applied, own_settings
 from jspsa._structs import PyTree, choose
 from jspsa.drivers.loop.cpu.options import quick_to_compile
 from jspsa.drivers.loop.progress import SLICE_SECONDS
@@ -88,7 +89,7 @@ class Exchange:
 
     def __init__(self, request: Request) -> None:
         self.count, self.size = request.stepper.phase.num_points, request.stepper.size
-        self._first = request.k
+        self._first, self._settings = request.k, own_settings() | {jax.enable_x64: True}
         self._carry = _Packing(request.carry)
         self._all_at_once = self.count * self.size <= _MOST_NUMBERS_AT_ONCE
         self._step, self._one_point = _compile(
@@ -101,7 +102,7 @@ class Exchange:
         message = self._message
         message[-self.count - 2] = self._first + done
         message[-self.count - 1] = done
-        with jax.enable_x64(True):
+        with applied(self._settings):
             reply = np.asarray(self._step(message))
         self.done, self._reply = done, reply
         message[: self._carry.size] = reply[: self._carry.size]
@@ -122,7 +123,7 @@ class Exchange:
         if self._all_at_once:
             start = self._carry.size + 2 * self.count + index * self.size
             return self._reply[start : start + self.size]
-        with jax.enable_x64(True):
+        with applied(self._settings):
             return np.asarray(self._one_point(self._message, np.int32(index)))
 
     def points(self) -> np.ndarray:

@@ -69,6 +69,7 @@ def shaped(setup: Setup, fields: dict[str, Any]) -> dict[str, Any]:
         "x": setup.layout.for_result(fields["x"]),
         "history": history,
         "compiled": setup.objective is not None,
+        "host_reason": setup.host_reason,
     }
 
 

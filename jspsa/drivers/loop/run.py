@@ -53,7 +53,7 @@ class Run:
         self.phases = phases or setup.plan.phases
         self._kernel = dataclasses.replace(setup.kernel, phases=self.phases)
         self.final_measurements = setup.plan.final
-        with setup.precision():
+        with setup.scope():
             streams = stepping.streams_of(setup.key, replication)
             batched = isinstance(streams, PerLane)
             self.streams = (
@@ -102,7 +102,9 @@ class Run:
     def _next_pause(self) -> int:
         """The end of the phase, or the next mark of the history if that comes first."""
         kept = len(self.position.history)
-        return min((self.plan.starts[self.position.phase_index + 1], *self.setup.marks[kept:][:1]))
+        return min(
+            (self.plan.starts[self.position.phase_index + 1], *self.setup.marks[kept : kept + 1])
+        )
 
     def _move(self, carry: Carry, t: int) -> None:
         position = self._noted(self.position._replace(t=t, carry=carry))
@@ -112,14 +114,14 @@ class Run:
 
     def next_phase(self, position: Position) -> Position:
         entry, index = self.answer(position), position.phase_index + 1
-        with self.setup.precision():
+        with self.setup.scope():
             carry = stepping.begin(self.phases[index], entry)
         return position._replace(phase_index=index, entry=entry, carry=carry)
 
     def answer(self, position: Position | None = None) -> Answer:
         """The answer, the settings and the tally so far."""
         _, index, entry, carry, *_ = position or self.position
-        with self.setup.precision():
+        with self.setup.scope():
             return stepping.conclude(self.phases[index], self.setup.space, carry, entry)
 
     def sample(self, count: int, first_measurement: int) -> Request:
@@ -134,20 +136,17 @@ class Run:
             first_measurement,
             self.setup.layout.size,
             False,
-            Sample,
         )
         answer = self.answer()
         # Without the settings, all methods share one compiled estimate.
         bare = without_lanes(answer)._replace(settings={})
-        with self.setup.precision():
+        with self.setup.scope():
             carry = stepping.begin(phase, PerLane(bare) if isinstance(answer, PerLane) else bare)
         return Request(stepper, carry, 0, 1)
 
     def _noted(self, position: Position) -> Position:
-        due = 0
-        for mark in self.setup.marks[len(position.history) :]:
-            if mark != position.t:
-                break
+        marks, kept, due = self.setup.marks, len(position.history), 0
+        while marks[kept + due : kept + due + 1] == (position.t,):
             due += 1
         if not due:
             return position

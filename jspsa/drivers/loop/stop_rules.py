@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jspsa._checks import check_number, check_positive
 from jspsa.drivers.loop.run import Request, Run, to_host
 from jspsa.drivers.results import Status
 from jspsa.drivers.setup.arguments import Setup
@@ -50,13 +49,8 @@ class StoppableRun(Run):
         wants_to_stop: Callable[["StoppableRun"], bool] | None = None,
     ) -> None:
         self.tol, self.target = setup.options.tol, setup.options.target
-        if self.tol is not None:
-            check_positive("tol", self.tol)
-        if self.target is not None:
-            check_number("target", self.target, lambda _: True, "a loss to stop at")
-        if max_time is not None:
-            check_positive("max_time", max_time)
-        self.deadline = np.inf if max_time is None else time.monotonic() + max_time
+        started = time.monotonic() - setup.trial.seconds
+        self.deadline = np.inf if max_time is None else started + max_time
         self._wants_to_stop = wants_to_stop
         super().__init__(setup, replication, start, phases)
         self.rules = RuleState(anchor=setup.start if start is None else start)

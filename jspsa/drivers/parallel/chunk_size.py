@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jspsa._jaxprs import inner_jaxprs
+from jspsa._jaxprs import inner_jaxprs, or_else
 from jspsa.drivers.loop.compiled import Tuning, may_rewrite
 from jspsa.drivers.loop.cpu.graph import Graph
 from jspsa.drivers.setup.arguments import Setup
@@ -25,6 +25,8 @@ _FEWEST_LAST_LANES = 32
 _STATE_COPIES = 5
 # The directions, the probes, and the probes once confined.
 _POINT_COPIES = 3
+# A guess, for an objective whose jaxpr cannot be read.
+_UNREAD_OBJECTIVE_BYTES = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +61,8 @@ def plan_chunks(
     fitting = max(int(limit // lane_bytes), 1)
     threads = max(_usable_cores() // len(devices), 1) if on_cpu else 1
     workers = (tuple(devices) * threads)[: min(count, fitting)]
+    if setup.is_sharded:  # Programs that span the same devices must not overlap.
+        workers = (None,)
     widest = fitting // len(workers)
     rewrite = may_rewrite(setup, devices[0].platform)
     if on_cpu:
@@ -96,8 +100,8 @@ def _lane_bytes(setup: Setup) -> int:
 def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
     layout, most = setup.layout, 0
     point = _POINT_COPIES * layout.size * layout.dtype.itemsize
-    point += _peak_bytes(jaxpr, varying=2)
-    with setup.precision():
+    point += _objective_bytes(jaxpr)
+    with setup.scope():
         carries = setup.kernel.shapes(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     for phase, carry in zip(setup.plan.phases, carries, strict=True):
         state = sum(map(_bytes, jax.tree.leaves(carry)))
@@ -107,6 +111,11 @@ def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
 
 def _at_once(num_points: int, size: int) -> int:
     return num_points if num_points * size <= AT_ONCE else 1
+
+
+@or_else(lambda jaxpr: _UNREAD_OBJECTIVE_BYTES)
+def _objective_bytes(jaxpr: Any) -> int:
+    return _peak_bytes(jaxpr, varying=2)
 
 
 def _peak_bytes(jaxpr: Any, varying: int) -> int:

@@ -1,17 +1,16 @@
-"""Runs many replications: in chunks, over this process's devices, and across processes."""
+"""Runs many replications: in chunks, over this process's threads and devices."""
 
 import dataclasses
-import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from jspsa._checks import check_positive
+from jspsa._settings import applied, current_settings
 from jspsa._structs import PyTree
 from jspsa.drivers.files.study_checkpoint import ChunkStore
 from jspsa.drivers.loop.compiled import CompiledDriver, Tuning
@@ -20,7 +19,8 @@ from jspsa.drivers.loop.progress import ProgressBar
 from jspsa.drivers.loop.report import flat_fields
 from jspsa.drivers.loop.run import Run, to_host
 from jspsa.drivers.loop.stop_rules import StoppableRun
-from jspsa.drivers.parallel.chunk_size import default_platform, plan_chunks
+from jspsa.drivers.parallel.chunk_size import plan_chunks
+from jspsa.drivers.parallel.processes import check_same_study, gather, share_out
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.kernels.stepping import PerLane, split_lanes
 from jspsa.methods.base import Phase
@@ -52,18 +52,11 @@ class _Abandoned(Exception):
 
 
 def run_batch(
-    setup: Setup,
-    batch: Batch,
-    *,
-    devices: Sequence[Any] | None,
-    memory_limit: float | None,
-    checkpoint: str | os.PathLike[str] | None,
-    progress: bool | None,
-    identity: dict[str, Any] | None = None,
+    setup: Setup, batch: Batch, *, progress: bool | None, identity: dict[str, Any] | None = None
 ) -> Rows:
-    """Run every lane. ``identity`` adds to what a checkpoint must match."""
-    if memory_limit is not None:
-        check_positive("memory_limit", memory_limit)
+    """Run every lane. ``identity`` adds to what a checkpoint or another process must match."""
+    options = setup.options
+    devices, memory_limit, checkpoint = options.devices, options.memory_limit, options.checkpoint
     placement = {"devices": devices, "memory_limit": memory_limit}
     if setup.traced:
         _refuse(
@@ -72,57 +65,39 @@ def run_batch(
         )
         driver = CompiledDriver(setup, Tuning())
         return _run_chunk(setup, batch, np.arange(len(batch)), driver, lambda _: None)
+    if setup.is_sharded:
+        _refuse({"devices": devices}, "under a mesh or to sharded data, which set the devices")
     local: list[Any]
     if setup.objective is None:
-        _refuse(placement, "to an objective that runs on the host")
+        _refuse(placement, f"to an objective that runs on the host, as {setup.host_reason}")
         local, shares = [], [np.arange(len(batch))]
+    elif setup.is_sharded:  # Every device takes part in every replication.
+        local, shares = jax.local_devices(), [np.arange(len(batch))]
     else:
-        local, shares = _share_out(len(batch), devices)
-    mine = shares[jax.process_index() if len(shares) > 1 else 0]
-    store = ChunkStore(checkpoint, setup, identity or {})
-    todo = np.setdiff1d(mine, store.finished)
+        local, shares = share_out(len(batch), devices)
+    is_matched = checkpoint is not None or len(shares) > 1
+    arguments = setup.identity() | (identity or {}) if is_matched else {}
+    if len(shares) > 1:
+        check_same_study(setup, arguments | {"replications": len(batch)})
+    share = jax.process_index() if len(shares) > 1 else 0
+    mine, store = shares[share], ChunkStore(checkpoint, arguments)
     each = setup.plan.measurements(setup.plan.length)
-    with ProgressBar(setup.method.name, each * len(todo), progress) as bar:
-        if setup.objective is None:
-            for lane in todo:
-                store.add(np.array([lane]), _run_on_host(setup, batch, int(lane), bar.advance))
-        elif len(todo):
-            _run_chunks(setup, batch, todo, local, memory_limit, store, bar.advance)
+    with store.opened(share):
+        todo = np.setdiff1d(mine, store.finished)
+        with ProgressBar(setup.method.name, each * len(todo), progress) as bar:
+            if setup.objective is None:
+                for lane in todo:
+                    store.add(np.array([lane]), _run_on_host(setup, batch, int(lane), bar.advance))
+            elif len(todo):
+                _run_chunks(setup, batch, todo, local, memory_limit, store, bar.advance)
     rows = store.rows(mine)
-    return rows if len(shares) == 1 else _gather(rows, len(batch))
+    return rows if len(shares) == 1 else gather(rows, len(batch))
 
 
 def _refuse(options: dict[str, Any], where: str) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"`{name}` does not apply {where}. Leave it out.")
-
-
-def _share_out(count: int, devices: Sequence[Any] | None) -> tuple[list[Any], list[np.ndarray]]:
-    """This process's devices, and the lanes of each process that takes part."""
-    if devices is None:
-        chosen = jax.default_device.value
-        devices = [chosen] if isinstance(chosen, jax.Device) else jax.devices(default_platform())
-    is_list = isinstance(devices, list | tuple) and len(devices) > 0
-    if not is_list or not all(isinstance(device, jax.Device) for device in devices):
-        raise TypeError(f"`devices` must be a list like jax.devices(), but got {devices!r}.")
-    processes = {device.process_index for device in devices}
-    if processes == {jax.process_index()}:
-        return list(devices), [np.arange(count)]
-    if len(processes) < jax.process_count():
-        raise ValueError("`devices` must be local to this process, or include every process.")
-    # Equal shares, for the gather; the last ones repeat the last lane to fill up.
-    lanes = np.arange(-(-count // len(processes)) * len(processes)).clip(max=count - 1)
-    local = [device for device in devices if device.process_index == jax.process_index()]
-    return local, np.split(lanes, len(processes))
-
-
-def _gather(rows: Rows, count: int) -> Rows:
-    from jax.experimental import multihost_utils  # Needed only when there are several processes.
-
-    with jax.enable_x64(True):
-        gathered = multihost_utils.process_allgather(rows, tiled=True)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], gathered)
 
 
 def _run_chunks(
@@ -146,7 +121,7 @@ def _run_chunks(
     # Filling up a short chunk saves a compilation, but would repeat an objective's side effects.
     pads = not setup.objective.program.jaxpr.effects
     abandoned = threading.Event()
-    x64, precision = jax.enable_x64.value, jax.default_matmul_precision.value
+    settings = current_settings()
 
     def finish(chunk: np.ndarray, driver: CompiledDriver) -> None:
         def on_slice(measurements: int) -> None:
@@ -160,11 +135,7 @@ def _run_chunks(
 
     def work(device: Any) -> None:
         # Scoped settings do not reach other threads by themselves.
-        with (
-            jax.enable_x64(x64),
-            jax.default_matmul_precision(precision),
-            jax.default_device(device),
-        ):
+        with applied(settings | {jax.default_device: device}):
             try:
                 driver = CompiledDriver(
                     setup, chunking.tuning, device if len(devices) > 1 else None
@@ -177,6 +148,11 @@ def _run_chunks(
                 abandoned.set()
                 raise
 
+    if setup.is_sharded:  # In this thread, which holds the mesh.
+        driver = CompiledDriver(setup, chunking.tuning)
+        while (chunk := chunks.get()) is not None:
+            finish(chunk, driver)
+        return
     with ThreadPoolExecutor(len(chunking.workers)) as pool:
         try:
             for future in [pool.submit(work, device) for device in chunking.workers]:
@@ -196,6 +172,8 @@ def _run_chunk(
 
 def _run_on_host(setup: Setup, batch: Batch, lane: int, report: Report) -> Rows:
     run = StoppableRun(setup, *batch.take(lane))
+    if lane == 0:
+        run.pending = dict(setup.trial.values)
     for measurements in run.drive(advance_on_host):
         report(measurements)
     # A failed run passes through the phases left, so that all rows hold the same fields.

@@ -1,7 +1,8 @@
-"""Reads the arguments that the drivers share, and chooses between compiling and the host."""
+"""Reads the arguments that the drivers share, and plans a run from them."""
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -10,16 +11,25 @@ import jax
 import numpy as np
 
 from jspsa import methods
-from jspsa._checks import array_module, check_choice, check_count, inside_transformation
+from jspsa._checks import (
+    MOST_RESULT_NUMBERS,
+    array_module,
+    check_choice,
+    check_count,
+    check_number,
+    check_positive,
+)
 from jspsa._keys import KeyLike, key_words
 from jspsa._objective import Caller, takes_key, takes_seed
+from jspsa._settings import applied, own_settings
 from jspsa._structs import PyTree
 from jspsa.constraints import Space
-from jspsa.drivers.files.fingerprint import describe, digest
+from jspsa.drivers.files.fingerprint import describe, digest, digest_arrays
 from jspsa.drivers.setup.feasible import read_space
 from jspsa.drivers.setup.host_objective import HostObjective
-from jspsa.drivers.setup.layout import Layout, read_start
-from jspsa.drivers.setup.tracing import TracedObjective, trace_objective
+from jspsa.drivers.setup.layout import Layout
+from jspsa.drivers.setup.tracing import TracedObjective
+from jspsa.drivers.setup.trial import Trial
 from jspsa.kernels.flat_kernel import FlatKernel
 from jspsa.kernels.plan import Plan, make_plan
 from jspsa.methods.base import Method, Task
@@ -46,6 +56,9 @@ class Options:
     final_measurements: int | None = None
     tol: float | None = None
     target: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    devices: Sequence[Any] | None = None
+    memory_limit: float | None = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -60,8 +73,13 @@ class Setup:
 
     Attributes:
         start: Flat; with a row for each replication if they differ.
-        objective: The compiled objective, or ``None`` on the host.
+        marks: The counts of steps at which the history keeps the answer.
         traced: Whether the run is itself inside ``jax.jit`` or ``jax.vmap``.
+        objective: The compiled objective, or ``None`` on the host.
+        host_objective: The objective on the host, unless the user makes the measurements.
+        host_reason: Why the run is on the host.
+        trial: The first measurements on the host, if choosing it took any.
+        described_args: ``args`` for :meth:`identity`, if a file or a process is to match them.
     """
 
     options: Options
@@ -77,22 +95,33 @@ class Setup:
     caller: Caller | None = None
     objective: TracedObjective | None = None
     host_objective: HostObjective | None = None
+    host_reason: str | None = None
+    trial: Trial = dataclasses.field(default_factory=Trial)
+    described_args: dict[str, str] | None = None
 
     @property
     def kernel(self) -> FlatKernel:
         return FlatKernel.of(self.plan, self.task)
 
-    def precision(self) -> contextlib.AbstractContextManager[Any]:
-        return _precision(self.layout)
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the objective itself spans devices, so that no replication can have just one."""
+        if self.objective is None or self.traced:
+            return False
+        spans = any(len(array.devices()) > 1 for array in self.objective.arrays)
+        return spans or not jax.sharding.get_abstract_mesh().empty
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The JAX settings under which the method runs."""
+        return _scope(self.layout)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint or another process must match."""
+        return self.record() | (self.described_args or {})
 
     def record(self) -> dict[str, Any]:
         """The settings that decide the result, fit for JSON."""
         options = self.options
-        arrays = [
-            leaf
-            for leaf in jax.tree.leaves(options.args)
-            if isinstance(leaf, np.ndarray | jax.Array)
-        ]
         return {
             "method": describe(self.method),
             "budget": None if options.budget is None else int(options.budget),
@@ -101,7 +130,7 @@ class Setup:
             "x0": digest(self.start),
             "shapes": [list(shape) for shape in self.layout.shapes],
             "dtype": self.layout.dtype.name,
-            "args": digest(*arrays),
+            "args": digest_arrays(options.args),
             "bounds": None
             if options.bounds is None
             else digest(self.space.lower, self.space.upper),
@@ -135,48 +164,13 @@ def resolve_factory(factory: Callable[..., Method] | str) -> Callable[..., Metho
     return methods.FACTORIES[factory]
 
 
-def prepare(
-    fun: Callable[..., Any] | None,
-    x0: PyTree,
-    options: Options,
-    *,
-    stacked: bool = False,
-    traced: bool = False,
-) -> Setup:
-    """Check the arguments and plan the run. With no ``fun``, the user makes the measurements."""
-    method = resolve_method(options.method)
-    traced |= inside_transformation((x0, options.key, options.args, method, options.bounds))
-    layout, start = read_start(x0, stacked=stacked, traced=traced)
-    caller, objective = None, None
-    if fun is not None:
-        caller = read_objective(fun, options)
-        if _may_compile(caller, options, traced):
-            with _precision(layout):
-                insist = traced or bool(options.jit)
-                objective = trace_objective(fun, options.args, layout, insist=insist)
-    if objective is not None and objective.captures_tracers and not traced:
-        return prepare(fun, x0, options, stacked=stacked, traced=True)
-    if objective is None:
-        layout = layout.on_host()
-        start = start.astype(layout.dtype)
-    setup = plan_run(layout, start, options, traced=traced)
-    host_objective = None
-    if caller is not None and objective is None:
-        host_objective = HostObjective(
-            caller, layout, options.args, options.batched, options.executor
-        )
-    return dataclasses.replace(
-        setup, caller=caller, objective=objective, host_objective=host_objective
-    )
-
-
-def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool) -> Setup:
+def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs: int = 1) -> Setup:
     """All of a setup but its objective. ``start`` is ``None`` if it is not known yet."""
     method = resolve_method(options.method)
     budget, steps, final = _read_limits(options)
     key = key_words(options.key)
     key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
-    with _precision(layout):
+    with _scope(layout):
         space = read_space(
             layout,
             start,
@@ -191,6 +185,7 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool) -> S
 
         task = Task(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten)
         plan = make_plan(method, task, final, options.target is not None, options.tol is not None)
+    check_result_size(layout, runs, plan.history_size(options.history))
     marks = plan.history_marks(options.history)
     limit = budget or steps
     if limit and np.ndim(options.history) and np.max(options.history) > limit:  # type: ignore
@@ -201,9 +196,17 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool) -> S
     return Setup(options, layout, start, key, space, method, task, plan, marks, traced)
 
 
-def _precision(layout: Layout) -> contextlib.AbstractContextManager[Any]:
-    """Float64 for this thread alone, so that the user's own setting is left as it is."""
-    return jax.enable_x64(True) if layout.dtype == np.float64 else contextlib.nullcontext()
+def check_result_size(layout: Layout, runs: int, history_points: int) -> None:
+    numbers = runs * (1 + history_points) * layout.size
+    if numbers > MOST_RESULT_NUMBERS:
+        raise ValueError(
+            f"{runs:,} `replications` with {history_points:,} points of `history` would keep "
+            f"{numbers:,} numbers, but the limit is {MOST_RESULT_NUMBERS:,}. Lower one of them."
+        )
+
+
+def _scope(layout: Layout) -> contextlib.AbstractContextManager[Any]:
+    return applied(own_settings(x64=layout.dtype == np.float64))
 
 
 def _read_limits(options: Options) -> tuple[int | None, int | None, int | None]:
@@ -212,6 +215,13 @@ def _read_limits(options: Options) -> tuple[int | None, int | None, int | None]:
             "Pass exactly one of `budget` (the most measurements to make) and `steps` "
             "(the iterations to make)."
         )
+
+    if options.tol is not None:
+        check_positive("tol", options.tol)
+    if options.target is not None:
+        check_number("target", options.target, lambda _: True, "a loss to stop at")
+    if options.memory_limit is not None:
+        check_positive("memory_limit", options.memory_limit)
 
     def read(name: str, minimum: int) -> int | None:
         value = getattr(options, name)
@@ -233,19 +243,3 @@ def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
     caller = Caller(fun, "seed" if seeded else "key")
     caller.check_crn(options.crn)
     return caller
-
-
-def _may_compile(caller: Caller, options: Options, traced: bool) -> bool:
-    if options.jit not in (True, False, None):
-        raise ValueError(f"`jit` must be True, False or None, but got {options.jit!r}.")
-    reasons = {
-        "`jit=False`": options.jit is not None and not options.jit,
-        "`batched=True`": options.batched,
-        "`executor`": options.executor is not None,
-        "An objective that takes a `seed`": caller.name == "seed",
-    }
-    reason = next((text for text, holds in reasons.items() if holds), None)
-    if reason and (traced or options.jit):
-        fix = "Call jspsa outside jax.jit and jax.vmap" if traced else "Leave `jit=True` out"
-        raise ValueError(f"{reason} needs the host loop, which cannot be compiled. {fix}.")
-    return reason is None

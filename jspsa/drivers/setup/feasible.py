@@ -9,28 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._checks import is_traced
-from jspsa._lapack import evaluate_safely
 from jspsa._structs import PyTree
 from jspsa.constraints import Space
 from jspsa.drivers.setup.layout import Layout
-
-
-@dataclasses.dataclass(frozen=True)
-class _FlatProjection:
-    """Equal for equal functions, so that a second call does not recompile."""
-
-    projection: Callable[[PyTree], PyTree]
-    layout: Layout
-
-    def __call__(self, x: jax.Array) -> jax.Array:
-        return evaluate_safely(jax.make_jaxpr(self._project)(x), x)[0]
-
-    def _project(self, x: jax.Array) -> jax.Array:
-        wide = dataclasses.replace(self.layout, seen_dtypes=(x.dtype,) * len(self.layout.shapes))
-        leaves = jax.tree.leaves(self.projection(wide.for_objective(x)))
-        if tuple(map(jnp.shape, leaves)) != self.layout.shapes:
-            raise ValueError("`projection` must return a pytree with the shapes of `x0`.")
-        return jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in leaves])
+from jspsa.kernels.user_code import TracedFunction
 
 
 def read_space(
@@ -68,18 +50,25 @@ def _resolution(layout: Layout) -> Any:
     return layout.per_parameter("x0", layout.structure.unflatten(epsilons)).astype(layout.dtype)
 
 
-def _checked_projection(projection: Callable[[PyTree], PyTree], layout: Layout) -> _FlatProjection:
+def _checked_projection(projection: Callable[[PyTree], PyTree], layout: Layout) -> TracedFunction:
     if not callable(projection):
         raise TypeError(f"`projection` must be a function of the parameters, not {projection!r}.")
-    flat = _FlatProjection(projection, layout)
+    wide = dataclasses.replace(layout, seen_dtypes=(layout.dtype,) * len(layout.shapes))
+
+    def project(x: jax.Array) -> jax.Array:
+        leaves = jax.tree.leaves(projection(wide.for_objective(x)))
+        if tuple(map(jnp.shape, leaves)) != layout.shapes:
+            raise ValueError("`projection` must return a pytree with the shapes of `x0`.")
+        return jnp.concatenate([jnp.ravel(leaf).astype(x.dtype) for leaf in leaves])
+
     try:
-        jax.eval_shape(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        return TracedFunction("projection", project, x, projection)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "`projection` is compiled with the method, so write it with jax.numpy, "
             "or take one from optax.projections."
         ) from error
-    return flat
 
 
 def _read_grid(layout: Layout, integer: PyTree) -> Any:

@@ -1,8 +1,6 @@
 """Calls an objective as plain Python: point by point, as a batch, or through an executor."""
 
 import dataclasses
-import functools
-import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, TypeAlias
@@ -13,6 +11,7 @@ import numpy as np
 from jspsa._keys import wrap_words
 from jspsa._objective import Caller, NotScalarError, check_scalar
 from jspsa.drivers.setup.layout import Layout
+from jspsa.drivers.setup.workers import NoiseCheck, Task
 
 #: The flat point of each index. A function, since all the points together may not fit in memory.
 Points: TypeAlias = Callable[[int], np.ndarray]
@@ -29,6 +28,7 @@ class HostObjective:
     args: tuple[Any, ...]
     batched: bool = False
     executor: Executor | None = None
+    _noise: NoiseCheck = dataclasses.field(default_factory=NoiseCheck)
 
     def measure(self, points: Points, key_words: np.ndarray, values: dict[int, float]) -> None:
         """Fill in the missing ``values``, one for each key. An exception loses none."""
@@ -38,11 +38,16 @@ class HostObjective:
                 points, self.randomness(key_words), values
             )
         except AttributeError as error:
-            if isinstance(error.obj, np.ndarray):
-                error.add_note(
-                    "jspsa: on the host the objective gets NumPy arrays. Use jnp.asarray(x)."
-                )
+            self.annotated(error)
             raise
+
+    @staticmethod
+    def annotated(error: BaseException) -> BaseException:
+        if isinstance(error, AttributeError) and isinstance(error.obj, np.ndarray):
+            error.add_note(
+                "jspsa: on the host the objective gets NumPy arrays. Use jnp.asarray(x)."
+            )
+        return error
 
     def randomness(self, key_words: np.ndarray) -> Any:
         """What the objective takes for each key: a key, a seed or nothing; stacked, if batched."""
@@ -76,7 +81,9 @@ class HostObjective:
         try:
             for index, future in futures.items():
                 try:
-                    values[index] = as_number(future.result())
+                    reply = future.result()
+                    self._noise.check(reply, self.caller.name and repr(randomness[index]))
+                    values[index] = as_number(reply.value)
                 except Exception as error:  # The other measurements are still worth keeping.
                     errors.append(error)
         finally:
@@ -87,8 +94,7 @@ class HostObjective:
 
     def _submit(self, randomness: Any, point: np.ndarray) -> Any:
         assert self.executor is not None
-        # Dask runs equal calls once; a fresh token makes each measurement a call of its own.
-        task = functools.partial(_call, uuid.uuid4().hex, self.caller)
+        task = Task(self.caller, observed=self._noise.is_open)
         try:
             return self.executor.submit(
                 task, randomness, self.layout.for_objective(point), *self.args
@@ -97,10 +103,6 @@ class HostObjective:
             if isinstance(error, BrokenExecutor):
                 raise
             raise ExecutorClosedError(*error.args) from error
-
-
-def _call(token: str, caller: Caller, *args: Any) -> Any:
-    return caller(*args)
 
 
 def as_seeds(key_words: np.ndarray) -> np.ndarray:

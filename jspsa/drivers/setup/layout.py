@@ -1,5 +1,6 @@
 """The user's pytree of parameters, and the flat vector that methods work on."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -55,6 +56,16 @@ class Layout:
         seen = tuple(double if self.as_jax and d == np.float32 else d for d in self.dtypes)
         return dataclasses.replace(self, seen_dtypes=seen, dtype=double)
 
+    def in_float32(self) -> "Layout":
+        """The layout with nothing wider than float32, but for the result."""
+        single = np.dtype(np.float32)
+        seen = tuple(single if dtype == np.float64 else dtype for dtype in self.dtypes)
+        return dataclasses.replace(self, seen_dtypes=seen, dtype=single)
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Float64 for this thread alone, so that the user's own setting is left as it is."""
+        return jax.enable_x64(True) if self.dtype == np.float64 else contextlib.nullcontext()
+
     def flatten(self, tree: PyTree, batch: tuple[int, ...] = ()) -> Any:
         xp = array_module(tree)
         leaves = [xp.asarray(leaf).astype(self.dtype) for leaf in jax.tree.leaves(tree)]
@@ -91,9 +102,11 @@ class Layout:
         return xp.concatenate(pieces)
 
     def by_leaf(self) -> list[tuple[slice, np.dtype]]:
-        """Each leaf's place in the flat vector, and its dtype in the result."""
+        """Each leaf's place in the flat vector, and the narrowest dtype that it passes through."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
-        return [(slice(ends[i], ends[i + 1]), dtype) for i, dtype in enumerate(self.dtypes)]
+        pairs = zip(self.dtypes, self.seen_dtypes, strict=True)
+        dtypes = [min(pair, key=lambda dtype: dtype.itemsize) for pair in pairs]
+        return [(slice(ends[i], ends[i + 1]), dtype) for i, dtype in enumerate(dtypes)]
 
     def _unflatten(self, flat: Any, dtypes: tuple[np.dtype, ...]) -> PyTree:
         leaves, start = [], 0

@@ -1,8 +1,9 @@
-"""Turns an objective into a JAX program, unless that would freeze its randomness or its state."""
+"""Turns an objective into a JAX program, afresh at each call, unless that would freeze it."""
 
 import collections
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -11,16 +12,20 @@ import numpy as np
 from jax.extend import core
 
 from jspsa._checks import is_traced
-from jspsa._jaxprs import inner_jaxprs
+from jspsa._effects import Effects, WouldWrite, observe
+from jspsa._jaxprs import Fingerprint, array_digest, reads_first_input
 from jspsa._keys import wrap_words
 from jspsa._lapack import evaluate_safely
-from jspsa._objective import Caller, NotScalarError
-from jspsa._snapshot import Slot, Snapshot
+from jspsa._objective import Caller
 from jspsa._structs import static, struct
 from jspsa.drivers.setup.layout import Layout
 from jspsa.estimators.measuring import as_measurement
+from jspsa.kernels.user_code import kept
 
-_REMEMBERED_OBJECTIVES = 32
+_REMEMBERED_PROGRAMS = 32
+# Smaller constants are compared and compiled in, for speed. Larger ones are passed to the program.
+_LARGEST_COMPILED_IN = 4096
+_CALLBACKS = frozenset({"pure_callback", "io_callback"})
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,174 +38,154 @@ class Program:
     """
 
     jaxpr: Any
+    fingerprint: Fingerprint
     loops: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
     lane_bytes: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
 
 @struct
 class TracedObjective:
+    """A program, and the arrays to pass it: its large constants, and those in ``args``."""
+
     program: Program = static()
     arrays: list[jax.Array]
 
     def __call__(self, x: jax.Array, key: jax.Array) -> jax.Array:
         return evaluate_safely(self.program.jaxpr, x, key, *self.arrays)[0]
 
-    @property
-    def captures_tracers(self) -> bool:
-        return is_traced((self.program.jaxpr.consts, self.arrays))
+
+class NeedsHostError(Exception):
+    """The objective would not behave the same once compiled. The message is the reason."""
 
 
-class _NeedsHostError(Exception):
-    """The objective would not behave the same once compiled."""
+_programs: collections.OrderedDict[Fingerprint, Program] = collections.OrderedDict()
+_programs_lock = threading.Lock()
 
 
-_programs: collections.OrderedDict[Hashable, tuple[Program, Snapshot, set[Slot]]] = (
-    collections.OrderedDict()
-)
+def insist_on_program(
+    caller: Caller, args: tuple[Any, ...], layout: Layout, keywords: dict[str, Any] | None = None
+) -> TracedObjective:
+    """The objective as a program. Side effects are accepted, as under ``jax.jit``."""
+    try:
+        return trace_objective(caller, args, layout, keywords, insist=True)
+    except (NeedsHostError, jax.errors.JAXTypeError) as error:
+        reason = error if isinstance(error, NeedsHostError) else "JAX cannot trace it"
+        raise TypeError(
+            f"The objective cannot be compiled: {reason}. Write it with jax.numpy and draw its "
+            "noise from a parameter named `key`. Or run it on the host, with its noise from a "
+            "parameter named `seed`: leave `jit` out, and call jspsa.minimize outside jax.jit."
+        ) from error
 
 
 def trace_objective(
-    fun: Callable[..., Any],
+    caller: Caller,
     args: tuple[Any, ...],
     layout: Layout,
-    *,
-    insist: bool,
     keywords: dict[str, Any] | None = None,
-) -> TracedObjective | None:
-    """The objective as a JAX program; or, if it belongs on the host, ``None``.
+    *,
+    insist: bool = False,
+) -> TracedObjective:
+    """The objective as it is now. Only an equal jaxpr reuses a program."""
+    inputs = (args, keywords or {})
+    first = _Trace(caller, inputs, layout, insist)
+    with _programs_lock:
+        program = _programs.get(first.fingerprint)
+    last = first
+    # A program met before was no accident of the moment. A first trace may fill caches.
+    if program is None or (first.effects.other and not insist):
+        last = _Trace(caller, inputs, layout, insist)
+        if not last.agrees_with(first):
+            raise NeedsHostError("it differs from one call to the next, which would be frozen")
+    last.check(insist)
+    program = program or last.as_program()
+    with _programs_lock:
+        _programs[program.fingerprint] = program
+        _programs.move_to_end(program.fingerprint)
+        while len(_programs) > _REMEMBERED_PROGRAMS:
+            _programs.popitem(last=False)
+    return TracedObjective(program, [jnp.asarray(array) for array in last.arrays])
 
-    With ``insist``, side effects are accepted, as under ``jax.jit``, and the rest raises. Without,
-    whatever the trial did to the objective's counters and generators is undone.
-    """
-    args = (args, keywords or {})
-    leaves, structure = jax.tree.flatten(args)
-    arrays = [leaf for leaf in leaves if _is_array(leaf)]
-    others = [leaf for leaf in leaves if not _is_array(leaf)]
-    before = Snapshot(fun, *others)
-    if before.untraceable and not insist:
-        return None
-    signature = (
-        _identity(fun),
-        structure,
-        tuple((leaf.shape, leaf.dtype) if _is_array(leaf) else _identity(leaf) for leaf in leaves),
-        layout,
-        insist,
-        jax.enable_x64.value,
-        jax.default_matmul_precision.value,
-    )
-    program = _recall(signature, before)
-    if program is None:
+
+class _Trace:
+    effects: Effects
+
+    def __init__(self, caller: Caller, inputs: Any, layout: Layout, insist: bool) -> None:
+        leaves, structure = jax.tree.flatten(inputs)
+        arrays = list(filter(is_array, leaves))
+
+        def flat(x: jax.Array, key: jax.Array, *arrays: jax.Array) -> jax.Array:
+            supply = iter(arrays)
+            given = [next(supply) if is_array(leaf) else leaf for leaf in leaves]
+            args, keywords = jax.tree.unflatten(structure, given)
+            value = caller(key, layout.for_objective(x), *args, **keywords)
+            return as_measurement(value).astype(layout.dtype)
+
+        self._point = (
+            jax.ShapeDtypeStruct((layout.size,), layout.dtype),
+            jax.eval_shape(wrap_words, np.zeros(2, np.uint32)),
+        )
+        others = [leaf for leaf in leaves if not is_array(leaf)]
         try:
-            program, after = _trace_twice(fun, args, layout, before, others, insist)
-        except NotScalarError:
-            raise
-        except Exception as error:
-            if not insist:
-                before.restore(Snapshot(fun, *others))
-                return None
-            if not isinstance(error, _NeedsHostError | jax.errors.JAXTypeError):
-                raise
-            reason = error if isinstance(error, _NeedsHostError) else "JAX cannot trace it"
-            raise TypeError(
-                f"The objective cannot be compiled: {reason}. Write it with jax.numpy and draw its "
-                "noise from a parameter named `key`, or run it on the host: leave `jit` out, and "
-                "call jspsa outside jax.jit and jax.vmap."
-            ) from error
-        if not is_traced(program.jaxpr.consts):
-            _programs[signature] = (program, after, before.changed_slots(after))
-            while len(_programs) > _REMEMBERED_OBJECTIVES:
-                _programs.popitem(last=False)
-    return TracedObjective(program, [jnp.asarray(array) for array in arrays])
+            with observe(caller.fun, *others, forbid_writes=not insist) as self.effects:
+                self._jaxpr = jax.make_jaxpr(flat)(*self._point, *map(_shape_of, arrays))
+        except WouldWrite as stop:
+            raise NeedsHostError(*stop.args) from None
+        if self.effects.noise:
+            raise NeedsHostError(f"{self.effects.noise}, which would be frozen")
+        constants = self._jaxpr.consts
+        self._passed = [constant for constant in constants if _is_passed(constant)]
+        self.arrays = [*self._passed, *arrays]
+        compiled_in = [() if _is_passed(constant) else constant for constant in constants]
+        self.fingerprint = Fingerprint(self._jaxpr.jaxpr, compiled_in)
+
+    def agrees_with(self, other: "_Trace") -> bool:
+        return self.fingerprint.values == other.fingerprint.values and all(
+            mine is theirs
+            or is_traced((mine, theirs))
+            or array_digest(mine) == array_digest(theirs)
+            for mine, theirs in zip(self._passed, other._passed, strict=True)
+        )
+
+    def check(self, insist: bool) -> None:
+        effects, is_constant = self.effects, not reads_first_input(self._jaxpr.jaxpr)
+        if effects.hid_tracer_error and (is_constant or not insist):
+            raise NeedsHostError("JAX cannot trace a part of it, and it catches that error")
+        if insist:
+            return
+        if is_constant:
+            raise NeedsHostError("its traced value does not depend on the parameters")
+        if effects.other:
+            raise NeedsHostError(effects.other)
+        if self.fingerprint.operations & _CALLBACKS:
+            raise NeedsHostError("it calls back into Python")
+
+    def as_program(self) -> Program:
+        jaxpr, count = self._jaxpr.jaxpr, len(self._passed)
+        constants = [None if _is_passed(c) else kept(c) for c in self._jaxpr.consts]
+
+        def run(x: jax.Array, key: jax.Array, *arrays: jax.Array) -> jax.Array:
+            supply = iter(arrays)
+            filled = [next(supply) if constant is None else constant for constant in constants]
+            return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, filled))(x, key, *arrays[count:])[0]
+
+        shapes = map(_shape_of, self.arrays)
+        return Program(jax.make_jaxpr(run)(*self._point, *shapes), self.fingerprint)
 
 
-def _recall(signature: Hashable, now: Snapshot) -> Program | None:
-    """The program from an earlier call, if nothing that it baked in has changed since."""
-    if signature not in _programs:
-        return None
-    _programs.move_to_end(signature)
-    program, then, side_effects = _programs[signature]
-    return program if now.complete and then.changed_slots(now) <= side_effects else None
+def _is_passed(constant: Any) -> bool:
+    if is_traced(constant) or np.size(constant) > _LARGEST_COMPILED_IN:
+        return True
+    return isinstance(constant, jax.Array) and len(constant.devices()) > 1
 
 
-def _trace_twice(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    layout: Layout,
-    before: Snapshot,
-    others: list[Any],
-    insist: bool,
-) -> tuple[Program, Snapshot]:
-    first, edits_args = _trace(fun, args, layout)
-    between = Snapshot(fun, *others)
-    if before.changed_generators(between):
-        raise _NeedsHostError("it draws from NumPy or `random`, and that noise would be frozen")
-    second, _ = _trace(fun, args, layout)
-    after = Snapshot(fun, *others)
-    if list(_contents(first)) != list(_contents(second)):
-        raise _NeedsHostError("it differs from one call to the next, and would be frozen")
-    # A change in the first trace alone is a cache being filled.
-    keeps_state = edits_args or between.changed_slots(after)
-    calls_host = {"pure_callback", "io_callback"} & set(_contents(first))
-    if not insist and (keeps_state or calls_host):
-        raise _NeedsHostError("it keeps state")
-    return Program(first), after
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    """Strongly typed, and with its sharding where that is part of its type."""
+    known = jax.typeof(array)
+    sharding = known.sharding if known.sharding.mesh.explicit_axes else None
+    return jax.ShapeDtypeStruct(known.shape, known.dtype, sharding=sharding)
 
 
-def _trace(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout) -> tuple[Any, bool]:
-    """The jaxpr, and whether the objective changed the containers in ``args``."""
-    leaves, structure = jax.tree.flatten(args)
-    edits_args = False
-
-    def flat(x: jax.Array, key: jax.Array, *arrays: jax.Array) -> jax.Array:
-        nonlocal edits_args
-        supply = iter(arrays)
-        given = [next(supply) if _is_array(leaf) else leaf for leaf in leaves]
-        rebuilt = jax.tree.unflatten(structure, given)
-        value = Caller(fun)(key, layout.for_objective(x), *rebuilt[0], **rebuilt[1])
-        edits_args = list(map(id, jax.tree.leaves(rebuilt))) != list(map(id, given))
-        return as_measurement(value).astype(layout.dtype)
-
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    key = jax.eval_shape(wrap_words, np.zeros(2, np.uint32))
-    arrays = [_strong_type(leaf) for leaf in leaves if _is_array(leaf)]
-    return jax.make_jaxpr(flat)(x, key, *arrays), edits_args
-
-
-def _strong_type(array: Any) -> jax.ShapeDtypeStruct:
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-    return jax.ShapeDtypeStruct(array.shape, dtype)
-
-
-def _contents(jaxpr: Any) -> Iterator[Hashable]:
-    """The operations and constants of a jaxpr and of those inside it."""
-    yield from map(_bytes, getattr(jaxpr, "consts", ()))
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
-    for equation in inner.eqns:
-        yield equation.primitive.name
-        yield from (_bytes(v.val) for v in equation.invars if isinstance(v, core.Literal))
-        yield from (v for v in jax.tree.leaves(equation.params) if isinstance(v, int))
-        for body in inner_jaxprs(equation):
-            yield from _contents(body)
-    yield from (_bytes(v.val) for v in inner.outvars if isinstance(v, core.Literal))
-
-
-def _bytes(constant: Any) -> Hashable:
-    if isinstance(constant, jax.core.Tracer):
-        return None
-    if isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key):
-        return id(constant)
-    return hash(np.asarray(constant).tobytes())
-
-
-def _is_array(leaf: Any) -> bool:
+def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) or (
         isinstance(leaf, np.ndarray) and (leaf.dtype.kind in "biufc" or leaf.dtype == jnp.bfloat16)
     )
-
-
-def _identity(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)  # The remembered snapshot keeps the value, and so its id, alive.
-    return type(value), value

@@ -273,7 +273,8 @@ class _Emitter:
         contracted, paired = operation.params["dimension_numbers"]
         length = math.prod(left.shape[axis] for axis in contracted[0])
         same_dtype = left.dtype == right.dtype == output.dtype
-        if not same_dtype or is_half(output.dtype) or not 0 < length <= _LONGEST_UNROLLED:
+        is_plain = same_dtype and not is_half(output.dtype) and output.dtype != bool
+        if not is_plain or 0 in output.shape or not 0 < length <= _LONGEST_UNROLLED:
             return None
         factors, cost, place = [], 2.0, len(paired[0])
         for value, inner, outer in zip(operation.inputs, contracted, paired, strict=True):

@@ -49,6 +49,8 @@ NUMERIC = {
         x[0] @ x[1],
         jnp.tile(x, 9) @ jnp.tile(m, (9, 1)),
     ),
+    "boolean products": lambda x, m: ((x > 0) @ (m > 0), (x > 0) @ (x.T > 1)),
+    "empty products": lambda x, m: (m[:0] @ x, x @ m[:, :0], x[:, :0] @ m[:0], x[:0].prod(0)),
     "einsum": lambda x, m: (jnp.einsum("ij,ji->i", x, m), jnp.einsum("ij,ji", x, m)),
     "indexing": lambda x, m: (
         m[x[0].argmax()],
@@ -130,3 +132,46 @@ def test_any_contraction_equals_numpy(left, right, result):
     ours = jax.jit(lambda: map_last_axis(lambda a, b: jnp.einsum(formula, a, b), shared, lanes))()
     expected = np.einsum(formula.replace("->", "z->") + "z", shared, lanes)
     np.testing.assert_allclose(ours, expected, atol=1e-4)
+
+
+def random_objective(seed):
+    """A few operations, each on earlier values."""
+    pick = np.random.default_rng(seed)
+    steps = [(pick.choice(list(STEPS)), *pick.integers(count + 1, size=2)) for count in range(4)]
+
+    def objective(x, key, shared):
+        values = [x]
+        for number, (name, left, right) in enumerate(steps):
+            own_key = random.fold_in(key, number)
+            values.append(STEPS[name](values[left], values[right], shared, own_key))
+        return sum(jnp.sum(jnp.sin(value)) for value in values)
+
+    return objective
+
+
+# Each maps two 3 x 4 arrays, a shared 4 x 3 one and a key to a 3 x 4 array.
+STEPS = {
+    "noise": lambda a, b, m, key: a + b * random.uniform(key, a.shape),
+    "dropout": lambda a, b, m, key: jnp.where(random.bernoulli(key, 0.5, (4,)), a, b),
+    "layer": lambda a, b, m, key: jnp.tanh(a @ m) @ b,
+    "softmax": lambda a, b, m, key: jax.nn.softmax(a, axis=0) * b.mean(1, keepdims=True),
+    "batch": lambda a, b, m, key: a * m[random.randint(key, (), 0, 4), :, None],
+    "shift": lambda a, b, m, key: jnp.roll(a, 1, 1) - jnp.pad(b, ((1, 0), (0, 0)))[:3],
+    "order": lambda a, b, m, key: jnp.sort(a, 0) + lax.cummax(b, 1),
+    "scatter": lambda a, b, m, key: a.at[jnp.array([2, 0]), 1:3].mul(b[:2, :2]),
+    "recurrence": lambda a, b, m, key: lax.scan(lambda c, r: (c / 2 + r, c), b[0], a)[1],
+    "branch": lambda a, b, m, key: lax.cond(m[0, 0] > 0, jnp.minimum, jnp.add, a, b),
+    "norm": lambda a, b, m, key: a / (1 + jnp.linalg.norm(b)) + b.var(0),
+    "masks": lambda a, b, m, key: a + ((m.T > 0) @ (m > 0) @ (m.T * a > 9)) + (b[:0] @ m).sum(),
+    "complex": lambda a, b, m, key: (jnp.exp(1j * a) * b).reshape(4, 3).T.imag,
+}
+
+
+@pytest.mark.parametrize("seeds", np.arange(39).reshape(3, -1), ids=["first", "second", "third"])
+def test_random_objectives_equal_plain_jax(seeds):
+    def all_of_them(lane, shared):
+        key = random.wrap_key_data(lax.bitcast_convert_type(lane[0, :2], jnp.uint32))
+        return jnp.stack([random_objective(seed)(lane, key, shared) for seed in seeds])
+
+    lanes = np.random.default_rng(4).normal(size=(3, 4, LANES)).astype(np.float32)
+    np.testing.assert_allclose(*both_ways(all_of_them, lanes), rtol=1e-4, atol=1e-4)

@@ -1,13 +1,19 @@
+import dataclasses
+import decimal
+import pathlib
 import shutil
 import signal
 import subprocess
 import sys
 import zipfile
+from unittest import mock
 
 import jax
 import numpy as np
 import optax
+import pandas
 import pytest
+from scipy import sparse
 
 import jspsa
 from jspsa import Status
@@ -77,12 +83,14 @@ def test_ask_tell_continues_in_a_new_object_after_every_tell(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
-def test_a_run_killed_in_the_middle_resumes_to_the_same_answer(tmp_path):
+def test_a_run_keeps_others_out_until_it_is_killed_and_then_resumes_to_the_same_answer(tmp_path):
     script = """
 import os, signal, time, numpy as np, jspsa
 from jspsa.drivers.files.archive import read_archive
 def simulator(x, seed):
-    if read_archive("run", "checkpoint", 1)["t"] > 0:
+    if read_archive("run", "checkpoint", 99)["t"] > 0:
+        print("under way", flush=True)
+        input()
         os.kill(os.getpid(), signal.SIGKILL)
     time.sleep(0.05)
     return float(x @ x) + 0.01 * np.random.default_rng(seed).normal()
@@ -91,9 +99,13 @@ jspsa.minimize(
     simulator, [1, -2], method=method, budget=300, history=4, bounds=(-3, 3), checkpoint="run"
 )
 """
-    assert (
-        subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -signal.SIGKILL
-    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, **pipes) as process:
+        assert process.stdout.readline() == b"under way\n"
+        with pytest.raises(ValueError, match="in use by another run"):
+            minimize(checkpoint=tmp_path / "run")
+        process.communicate(b"\n", timeout=300)
+    assert process.returncode == -signal.SIGKILL
     rest = Simulator()
     assert_same(minimize(rest, checkpoint=tmp_path / "run"), minimize())
     assert 0 < rest.calls < 300
@@ -119,6 +131,88 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path, change,
     ):
         minimize(checkpoint=path, **change)
     assert path.read_bytes() == before
+
+
+@dataclasses.dataclass(slots=True)
+class Config:
+    rate: float
+    rng: np.random.Generator = dataclasses.field(default_factory=np.random.default_rng)
+
+
+ARGUMENTS = {
+    "float": float,
+    "bool": bool,
+    "string": lambda n: f"site {n}",
+    "path": lambda n: pathlib.Path(f"{n}.csv"),
+    "dict key": lambda n: {f"k{n}": 1},
+    "nesting": lambda n: [[1], 2] if n else [1, [2]],
+    "shape": lambda n: np.zeros((2, 3) if n else (3, 2)),
+    "set": lambda n: {"a", "b", n},
+    "decimal": decimal.Decimal,
+    "object": Config,
+    "object array": lambda n: np.array([str(n), None]),
+    "data frame": lambda n: pandas.DataFrame({"y": [1.0, n]}),
+    "sparse": lambda n: sparse.csr_array([[1.0, n]]),
+    "closure": lambda n: lambda x: n * x,
+}
+
+
+@pytest.mark.parametrize("make", ARGUMENTS.values(), ids=ARGUMENTS)
+def test_other_args_of_any_kind_are_refused_and_equal_ones_resume(tmp_path, make):
+    def run(argument):
+        options = {"args": (argument,), "budget": 4, "checkpoint": tmp_path / "run"}
+        return minimize(lambda x, _: float(x @ x), history=None, **options)
+
+    assert_same(run(make(0)), run(make(0)))
+    with pytest.raises(ValueError, match="differs in args"):
+        run(make(1))
+
+
+def test_a_resumed_run_goes_the_way_it_began_and_makes_no_trial(tmp_path):
+    calls = []
+
+    def loss(x):
+        calls.append(x)
+        return x @ x
+
+    paused = minimize(loss, checkpoint=tmp_path / "run", callback=lambda now: now.nit == 9)
+    calls.clear()
+    assert minimize(loss, checkpoint=tmp_path / "run").nfev == len(calls) + 2 * paused.nit
+    # Release 0.1 compiled plain operators whatever the start.
+    minimize(lambda x: x @ x, checkpoint=tmp_path / "old", jit=True, callback=lambda now: True)
+    assert minimize(lambda x: x @ x, checkpoint=tmp_path / "old").compiled
+
+
+def test_two_live_runs_on_one_file_are_refused(tmp_path):
+    def intrude(_):
+        with pytest.raises(ValueError, match="in use by another run"):
+            jspsa.AskTell(START, checkpoint=tmp_path / "." / "run", **OPTIONS)
+        return True
+
+    assert minimize(checkpoint=tmp_path / "run", callback=intrude).status == Status.CALLBACK
+    first, second = (jspsa.AskTell(START, checkpoint=tmp_path / "run", **OPTIONS) for _ in "12")
+    first.tell([1.0, 2.0])
+    saved = (tmp_path / "run").read_bytes()
+    with pytest.raises(ValueError, match="Another run has saved"):
+        second.tell([3.0, 4.0])
+    assert (tmp_path / "run").read_bytes() == saved and second.result().nit == 1
+
+
+def test_a_full_disk_loses_no_result_and_hides_no_exception(tmp_path, monkeypatch):
+    def run(name, simulator):
+        def loss(x, seed):
+            monkeypatch.setattr("os.fsync", mock.Mock(side_effect=OSError("disk full")))
+            return simulator(x, seed)
+
+        monkeypatch.undo()
+        return minimize(loss, checkpoint=tmp_path / name)
+
+    with pytest.warns(RuntimeWarning, match="could not save.*disk full"):
+        assert_same(run("whole", Simulator()), minimize())
+        assert run("stopped", Simulator(9, KeyboardInterrupt)).nfev == 9
+    with pytest.raises(ZeroDivisionError, match="could not save") as caught:
+        run("broken", Simulator(9, ZeroDivisionError))
+    assert caught.value.result.nfev == 9
 
 
 def test_schedules_and_optimizers_are_matched_by_their_numbers(tmp_path):
@@ -161,8 +255,9 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     run = jspsa.AskTell(START, checkpoint=tmp_path / "run", **OPTIONS)
     before = (tmp_path / "run").read_bytes()
     monkeypatch.setattr("os.fsync", lambda _: (_ for _ in ()).throw(OSError("disk full")))
-    with pytest.raises(OSError, match="disk full"):
+    with pytest.raises(OSError, match="disk full") as caught:
         run.tell([1.0, 2.0])
+    assert caught.value.result.nit == 1
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 

@@ -1,0 +1,214 @@
+"""Chooses between compiling the objective and calling it from the host, to complete a setup."""
+
+import collections
+import contextlib
+import dataclasses
+import numbers
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+from jspsa._checks import inside_transformation, is_traced
+from jspsa._notices import notify
+from jspsa._objective import Caller, NotScalarError
+from jspsa._structs import PyTree
+from jspsa.drivers.files.fingerprint import describe_args
+from jspsa.drivers.setup.arguments import (
+    Options,
+    Setup,
+    plan_run,
+    read_objective,
+    resolve_method,
+)
+from jspsa.drivers.setup.host_objective import HostObjective
+from jspsa.drivers.setup.layout import Layout, read_start
+from jspsa.drivers.setup.tracing import (
+    NeedsHostError,
+    TracedObjective,
+    insist_on_program,
+    is_array,
+    trace_objective,
+)
+from jspsa.drivers.setup.trial import Trial, try_objective
+
+#: From this many measurements on, a host run says so if it could have been compiled.
+_LONG_RUN = 10_000
+_REMEMBERED_OBJECTIVES = 32
+
+# Objectives that a real call has shown to be JAX code. Another such call would compile their
+# loops again. Each entry keeps its objects alive, so that the ids in its key stay theirs.
+_known_jax_code: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+
+def prepare(
+    fun: Callable[..., Any] | None,
+    x0: PyTree,
+    options: Options,
+    *,
+    stacked: bool = False,
+    runs: int = 1,
+    was_compiled: bool | None = None,
+) -> Setup:
+    """Check the arguments and plan the run. With no ``fun``, the user makes the measurements.
+
+    Args:
+        runs: How many such runs will be made.
+        was_compiled: How the checkpoint that is being resumed ran, if there is one.
+    """
+    caller = None if fun is None else read_objective(fun, options)
+    method = resolve_method(options.method)
+    traced = inside_transformation((x0, options.key, options.args, method, options.bounds))
+    # Before any call, since an objective may change its arguments.
+    is_compared = not traced and (options.checkpoint is not None or jax.process_count() > 1)
+    described = describe_args(options.args) if is_compared else None
+    setup = _Choice(caller, x0, options, stacked, traced, runs).make(was_compiled)
+    return dataclasses.replace(setup, caller=caller, described_args=described)
+
+
+@dataclasses.dataclass
+class _Choice:
+    caller: Caller | None
+    x0: PyTree
+    options: Options
+    stacked: bool
+    traced: bool
+    runs: int
+
+    def __post_init__(self) -> None:
+        self.layout, self.start = read_start(self.x0, stacked=self.stacked, traced=self.traced)
+
+    def make(self, was_compiled: bool | None) -> Setup:
+        caller, options = self.caller, self.options
+        if caller is None:
+            return self._on_host("the measurements are made by hand")
+        if reason := _asked_for_host(caller, options, self.traced):
+            return self._on_host(reason)
+        if self.traced or options.jit:
+            return self._compiled()
+        if was_compiled is False:
+            return self._on_host("its checkpoint was made there")
+        # These show that the user works in JAX, so plain operators count as JAX code.
+        placed = options.devices is not None or options.memory_limit is not None
+        in_jax = bool(self.layout.as_jax or placed or was_compiled)
+        signature, objects = _signature(caller.fun, options.args, self.layout, in_jax)
+        if was_compiled or signature in _known_jax_code:
+            setup = self._compiled_if_right(lambda: self._on_host(""), Trial())
+        else:
+            setup = self._by_trial(in_jax)
+        _known_jax_code.pop(signature, None)
+        if setup.objective is not None and not setup.traced:
+            _known_jax_code[signature] = objects
+            if len(_known_jax_code) > _REMEMBERED_OBJECTIVES:
+                _known_jax_code.popitem(last=False)
+        return setup
+
+    def _by_trial(self, in_jax: bool) -> Setup:
+        try:
+            host = self._on_host("")
+        except TypeError:  # Perhaps a projection that fails in the host's float64 alone.
+            if self.options.projection is None or not in_jax:
+                raise
+            return self._compiled()
+        assert host.host_objective is not None
+        is_long = self.runs * host.plan.measurements(host.plan.length) >= _LONG_RUN
+        start = host.start[0] if self.stacked else host.start
+        trial = try_objective(
+            host.host_objective, host.kernel, start, host.key, offer_jax=in_jax or is_long
+        )
+        if trial.is_traced:  # It closes over a value that jax.vmap maps.
+            return self._as_traced()
+        if trial.reason is None and (in_jax or not trial.only_for_jax_arrays):
+            return self._compiled_if_right(lambda: host, trial)
+        reason = trial.reason or "it returns no JAX array"
+        if is_long and trial.takes_jax and (trial.reason or self._traces()):
+            caveat = ", if you can do without its side effects" if trial.reason else ""
+            notify(
+                f"jspsa calls this objective from Python, since {reason}. Pass `jit=True` to "
+                f"compile it{caveat}, which is often far faster; or `jit=False` to silence this."
+            )
+        return dataclasses.replace(host, host_reason=reason, trial=trial)
+
+    def _compiled_if_right(self, host: Callable[[], Setup], trial: Trial) -> Setup:
+        try:
+            layout, objective = self._trace(trace_objective)
+        except NotScalarError:
+            raise
+        except Exception as error:
+            reason = str(error) if isinstance(error, NeedsHostError) else "JAX cannot trace it"
+            return dataclasses.replace(host(), host_reason=reason, trial=trial)
+        return self._with_program(layout, objective)
+
+    def _traces(self) -> bool:
+        with contextlib.suppress(Exception):
+            return bool(self._trace(trace_objective))
+        return False
+
+    def _compiled(self) -> Setup:
+        return self._with_program(*self._trace(insist_on_program))
+
+    def _trace(self, trace: Callable[..., TracedObjective]) -> tuple[Layout, TracedObjective]:
+        layout = self.layout
+        try:
+            with layout.precision():
+                return layout, trace(self.caller, self.options.args, layout)
+        except TypeError as error:
+            if layout.dtype != float or jax.enable_x64.value or isinstance(error, NotScalarError):
+                raise
+            # Float64 was jspsa's choice, and code written for JAX's float32 may not take it.
+            with contextlib.suppress(Exception):
+                narrow = layout.in_float32()
+                return narrow, trace(self.caller, self.options.args, narrow)
+            raise
+
+    def _with_program(self, layout: Layout, objective: TracedObjective) -> Setup:
+        if is_traced(objective) and not self.traced:
+            return self._as_traced()
+        return dataclasses.replace(self._planned(layout), objective=objective)
+
+    def _as_traced(self) -> Setup:
+        return dataclasses.replace(self, traced=True).make(None)
+
+    def _on_host(self, reason: str) -> Setup:
+        layout, options = self.layout.on_host(), self.options
+        setup = dataclasses.replace(self._planned(layout), host_reason=reason)
+        if self.caller is None:
+            return setup
+        calls = HostObjective(self.caller, layout, options.args, options.batched, options.executor)
+        return dataclasses.replace(setup, host_objective=calls)
+
+    def _planned(self, layout: Layout) -> Setup:
+        start = self.start.astype(layout.dtype)
+        return plan_run(layout, start, self.options, traced=self.traced, runs=self.runs)
+
+
+def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | None:
+    if options.jit not in (True, False, None):
+        raise ValueError(f"`jit` must be True, False or None, but got {options.jit!r}.")
+    reasons = {
+        "`jit=False` was passed": options.jit is not None and not options.jit,
+        "`batched=True` was passed": options.batched,
+        "an `executor` was passed": options.executor is not None,
+        "it takes a `seed`": caller.name == "seed",
+    }
+    reason = next((text for text, holds in reasons.items() if holds), None)
+    if reason and (traced or options.jit):
+        fix = "Call jspsa outside jax.jit and jax.vmap" if traced else "Leave `jit=True` out"
+        raise ValueError(
+            f"Since {reason}, the run needs the host loop, which cannot be compiled. {fix}."
+        )
+    return reason
+
+
+def _signature(fun: Any, args: tuple[Any, ...], *rest: Hashable) -> tuple[Hashable, list[Any]]:
+    """A key for this objective with arguments of these kinds, and the objects that it names."""
+    objects = [getattr(fun, "__func__", fun), getattr(fun, "__self__", None)]
+    kinds = []
+    for leaf in jax.tree.leaves(args):
+        if is_array(leaf):
+            kinds.append((isinstance(leaf, jax.Array), leaf.shape, leaf.dtype))
+        elif isinstance(leaf, numbers.Number | str):
+            kinds.append(leaf if isinstance(leaf, bool | str) else type(leaf))  # type: ignore[arg-type]
+        else:
+            objects.append(leaf)
+    return (*map(id, objects), *kinds, *rest), objects

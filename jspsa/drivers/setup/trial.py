@@ -1,0 +1,144 @@
+"""Real calls of an objective, which show whether it is JAX code before any tracer reaches it."""
+
+import dataclasses
+import functools
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jspsa._authors import Author, author_of_file
+from jspsa._checks import is_traced
+from jspsa._effects import Effects, observe
+from jspsa._settings import applied, own_settings
+from jspsa.drivers.loop.cpu.options import quick_to_compile
+from jspsa.drivers.setup.host_objective import HostObjective, as_number
+from jspsa.drivers.setup.tracing import is_array
+from jspsa.estimators.gradient import AT_ONCE
+from jspsa.kernels.flat_kernel import FlatKernel
+from jspsa.kernels.stepping import begin, first_answer, streams_of
+
+# The second is for an objective whose first call fills a cache.
+_MOST_MEASUREMENTS = 2
+
+
+@dataclasses.dataclass
+class Trial:
+    """What the calls showed. On the host they are the first measurements of replication 0.
+
+    Attributes:
+        reason: Why the objective must stay on the host, if it must.
+        takes_jax: Whether it returned a JAX array, and drew no noise of its own.
+        only_for_jax_arrays: Whether it returned NumPy's numbers until it was given JAX's.
+        is_traced: Whether it returned a tracer, from a transformation round the driver.
+        values: The measurements made, by index.
+        failure: What the next one raised.
+        seconds: The time that they took.
+    """
+
+    reason: str | None = None
+    takes_jax: bool = False
+    only_for_jax_arrays: bool = False
+    is_traced: bool = False
+    values: dict[int, float] = dataclasses.field(default_factory=dict)
+    failure: BaseException | None = None
+    seconds: float = 0.0
+
+
+class _Reply(NamedTuple):
+    value: Any
+    error: BaseException | None
+    effects: Effects
+
+
+def try_objective(
+    objective: HostObjective,
+    kernel: FlatKernel,
+    start: np.ndarray,
+    key_words: Any,
+    *,
+    offer_jax: bool,
+) -> Trial:
+    """Make the first measurement as the host loop would, and judge by what it returns and does.
+
+    Plain operators return NumPy's numbers for NumPy's arrays. With ``offer_jax``, an objective
+    that does so, and has no effects, is called once more to see what it makes of JAX's.
+    """
+    first = dataclasses.replace(kernel, phases=kernel.phases[:1], starts=(0,), measured=(0,))
+    with applied(own_settings(x64=True)):
+        points, words = map(np.asarray, _compiled_first_points()(first, start, key_words))
+    randomness, trial = objective.randomness(words), Trial()
+
+    def call(index: int, *, as_jax: bool = False) -> _Reply:
+        x, args = objective.layout.for_objective(points[index]), objective.args
+        if as_jax:
+            x, args = jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, (x, args))
+        value = error = None
+        with observe(objective.caller.fun, objective.args) as effects:
+            try:
+                value = objective.caller(randomness[index], x, *args)
+            except (Exception, KeyboardInterrupt) as raised:
+                error = raised
+        return _Reply(value, error, effects)
+
+    started = time.monotonic()
+    for index in range(len(points)):
+        reply = call(index)
+        if reply.error is not None:
+            break
+        if is_traced(reply.value):
+            return Trial(is_traced=True)
+        trial.values[index] = as_number(reply.value)
+        may_be_jax = isinstance(reply.value, jax.Array) or (offer_jax and _is_numpy(reply.value))
+        if reply.effects.noise or not (may_be_jax and reply.effects.other):
+            break
+    trial.seconds = time.monotonic() - started
+    trial.failure = None if reply.error is None else objective.annotated(reply.error)
+    if reply.error is not None and not trial.values and _wants_jax_arrays(reply.error):
+        for _ in range(_MOST_MEASUREMENTS):
+            reply = call(0, as_jax=True)
+            if reply.error is not None or not reply.effects.other:
+                break
+    elif offer_jax and _is_numpy(reply.value) and not reply.effects.any:
+        reply, trial.only_for_jax_arrays = call(0, as_jax=True), True
+    if isinstance(reply.error, KeyboardInterrupt):
+        trial.failure = reply.error
+    trial.takes_jax = isinstance(reply.value, jax.Array) and not reply.effects.noise
+    trial.reason = reply.effects.any or (None if trial.takes_jax else "it returns no JAX array")
+    return trial
+
+
+def _is_numpy(value: Any) -> bool:
+    return type(value) is np.ndarray or isinstance(value, np.generic)
+
+
+def _wants_jax_arrays(error: BaseException) -> bool:
+    """As with ``x.at``, or a check of types. An index out of range, which JAX hides, is a bug."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return isinstance(error, AttributeError | TypeError | AssertionError) or (
+        isinstance(error, Exception)
+        and any(author_of_file(frame.f_code.co_filename) is Author.JAX for frame, _ in frames)
+    )
+
+
+@functools.cache
+def _compiled_first_points() -> Callable[..., Any]:
+    # With the host loop's options, so that both round alike.
+    return jax.jit(_first_points, compiler_options=quick_to_compile() or None)
+
+
+def _first_points(kernel: FlatKernel, start: jax.Array, key_words: jax.Array) -> Any:
+    """The points and keys that a run begins with. It compiles far faster than the host loop."""
+    streams, k = streams_of(key_words, 0), jnp.int32(kernel.starts[0])
+    stepper = kernel.stepper(0, streams.directions, streams.noise)
+    carry = begin(stepper.phase, first_answer(kernel.space, start))
+    indices = jnp.arange(min(stepper.phase.num_points, _MOST_MEASUREMENTS), dtype=jnp.int32)
+    if stepper.phase.num_points * kernel.size <= AT_ONCE:
+        points = stepper.points(k, carry)[: len(indices)]
+    else:
+        points = jax.lax.map(lambda index: stepper.point(k, carry, index), indices)
+    return points, jax.random.key_data(jax.vmap(lambda i: stepper.noise_key(k, i))(indices))
