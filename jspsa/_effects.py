@@ -37,6 +37,7 @@ _BUILTINS: dict[Any, str] = {
     },
     ("time", "sleep"): _WORLD,
 }
+_ENDINGS = frozenset({"return", "c_return", "c_exception"})
 _TRACER_ERROR = jax.errors.JAXTypeError.__init__.__code__
 
 
@@ -93,7 +94,7 @@ class _Observer:
 
         # Python calls this some thousands of times in a trace, nearly always from inside JAX.
         def on_event(frame: FrameType, event: str, builtin: Any) -> None:
-            if frame.f_code.co_filename in ignored:
+            if event in _ENDINGS or frame.f_code.co_filename in ignored:
                 return
             author = author_of_file(frame.f_code.co_filename)
             if author is not Author.JAX:

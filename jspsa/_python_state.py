@@ -18,10 +18,11 @@ import numpy as np
 
 from jspsa._authors import Author, author_of_class, author_of_module
 
-# The search goes breadth first, so these cut off what is furthest from the function.
+# The search goes breadth first, so this cuts off what is furthest from the function.
 _MOST_OBJECTS = 10_000
+# Larger containers are known by their length, and larger arrays are taken for data.
 _MOST_ITEMS = 1000
-_MOST_BYTES = 2**24
+_MOST_BYTES = 2**18
 _UNCHANGING = (
     *(int, float, complex, str, bytes, type(None), np.generic, np.dtype),
     *(types.CodeType, types.FrameType, types.ModuleType, jax.Array, jax.core.Tracer),
@@ -50,8 +51,7 @@ class StateRecord:
         self._seen: dict[int, Any] = {}  # Keeps objects alive, so that their ids stay theirs.
         self._generators: list[tuple[Callable[[], Any], bytes]] = []
         self._holders: list[tuple[Callable[[], list[Any]], list[Any]]] = []
-        self._summaries: list[tuple[Callable[[], int], int]] = []
-        self._bytes_left = _MOST_BYTES
+        self._summaries: list[tuple[Callable[[], int | None], int]] = []
         self._add_generator(random.getstate)
         self._add_generator(lambda: np.random.get_state(legacy=False))
         self._add(roots)
@@ -90,7 +90,9 @@ class StateRecord:
             value = queue.popleft()
             if id(value) not in self._seen and not issubclass(type(value), _UNCHANGING):
                 self._seen[id(value)] = value
-                queue.extend(self._visit(value))
+                # An object that resists being read must not break the call that is being watched.
+                with contextlib.suppress(Exception):
+                    queue.extend(self._visit(value))
                 left -= 1
 
     def _visit(self, value: Any) -> list[Any]:
@@ -128,14 +130,16 @@ class StateRecord:
         self._generators.append((read, pickle.dumps(read())))
 
     def _add_buffer(self, value: Any) -> None:
-        def checksum() -> int:
-            with memoryview(value) as view:
-                return zlib.crc32(view if view.c_contiguous else view.tobytes())
+        def checksum() -> int | None:
+            try:
+                if memoryview(value).nbytes <= _MOST_BYTES:
+                    return zlib.crc32(memoryview(value).tobytes())
+            except (TypeError, ValueError, BufferError):  # It is no buffer, or a closed one.
+                pass
+            return None
 
-        with contextlib.suppress(TypeError, ValueError, BufferError), memoryview(value) as view:
-            if not view.readonly and view.nbytes <= self._bytes_left:
-                self._bytes_left -= view.nbytes
-                self._summaries.append((checksum, checksum()))
+        if (first := checksum()) is not None:
+            self._summaries.append((checksum, first))
 
 
 def _attributes(value: Any) -> dict[str, Any]:

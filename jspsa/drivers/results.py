@@ -29,6 +29,9 @@ class Status(enum.IntEnum):
     INTERRUPTED = 8
     ERROR = 9
     RUNNING = 10
+    DIVERGED = 11
+    UNCHANGED = 12
+    RETURNED_START = 13
 
     @property
     def message(self) -> str:
@@ -50,6 +53,20 @@ _MESSAGES = {
     Status.INTERRUPTED: "Interrupted; `x` is the answer so far.",
     Status.ERROR: "The objective raised an exception; `x` is the answer so far.",
     Status.RUNNING: "Still running.",
+    Status.DIVERGED: (
+        "The run diverged: the loss ended far above where it began, or fell without limit. Lower "
+        "the step size, leave the gains out to have them calibrated, or set `bounds`; and check "
+        "the sign of the loss."
+    ),
+    Status.UNCHANGED: (
+        "The loss never changed: every measurement was the same. Check that the objective uses "
+        "its parameters and returns no fixed penalty. If it is flat here, or rounds small changes "
+        "away, widen the probes (`c`), use float64, or start elsewhere."
+    ),
+    Status.RETURNED_START: (
+        "The search ended clearly worse than it began, so `x` is the start. Try a larger "
+        "`budget`, `bounds` round the region of interest, or a smaller step size if you gave one."
+    ),
 }
 
 

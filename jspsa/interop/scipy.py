@@ -62,7 +62,7 @@ def scipy_method(
 
     def convert(result: Result) -> Any:
         shared = ("x", "fun", "fun_se", "nfev", "nit", "success", "message", "skipped", "settings")
-        fields = {name: getattr(result, name) for name in shared}
+        fields = {name: getattr(result, name) for name in (*shared, "compiled", "host_reason")}
         if result.history is not None:
             fields["history"] = result.history
         return optimize.OptimizeResult(fields, status=int(result.status))

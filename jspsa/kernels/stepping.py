@@ -15,6 +15,7 @@ from jspsa._keys import wrap_words
 from jspsa._structs import PyTree, choose, static, struct
 from jspsa.constraints import Space
 from jspsa.estimators.gradient import AT_ONCE
+from jspsa.kernels.trend import Trend
 from jspsa.methods.base import Phase, Settings
 
 #: One measurement, from a flat point and a key.
@@ -76,15 +77,23 @@ class Streams(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Counts of steps: all, those that met NaN or infinity, and the latest such in a row."""
+    """A driver's own record of a run.
 
+    Attributes:
+        trend: The course of the measurements; ``None`` where no one will judge it.
+        taken: The steps so far.
+        skipped: Those that met NaN or infinity.
+        streak: The latest steps in a row that made no progress for that reason.
+    """
+
+    trend: Trend | None
     taken: jax.Array
     skipped: jax.Array
     streak: jax.Array
 
     @classmethod
-    def blank(cls) -> "Tally":
-        return cls(*[jnp.int32(0)] * 3)
+    def blank(cls, trend: Trend | None = None) -> "Tally":
+        return cls(trend, *[jnp.int32(0)] * 3)
 
     @property
     def running(self) -> jax.Array:
@@ -104,6 +113,9 @@ class Answer(NamedTuple):
     x: jax.Array
     settings: Settings
     tally: Tally
+
+    def without_trend(self) -> "Answer":
+        return self._replace(tally=self.tally._replace(trend=None))
 
 
 @struct
@@ -162,6 +174,7 @@ class Stepper:
         return Carry(
             state,
             Tally(
+                trend=tally.trend and tally.trend.after(values, tally.running & finite.all()),
                 taken=tally.taken + tally.running,
                 skipped=tally.skipped + (tally.running & ~clean),
                 streak=jnp.where(progressed, 0, tally.streak + tally.running),
@@ -186,7 +199,7 @@ def streams_of(key_words: jax.Array, replication: jax.Array) -> Streams:
 
 @lanewise
 def first_answer(space: Space, x: jax.Array) -> Answer:
-    return Answer(space.project(x), {}, Tally.blank())
+    return Answer(space.project(x), {}, Tally.blank(Trend.blank(x.dtype)))
 
 
 @lanewise

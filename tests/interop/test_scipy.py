@@ -19,6 +19,7 @@ def test_scipy_minimize_passes_bounds_args_options_and_callbacks():
         options={"maxiter": 300, "method": jspsa.methods.fdsa(a=0.5, c=0.01)},
     )
     assert isinstance(result, optimize.OptimizeResult) and result.success
+    assert not result.compiled and "no JAX array" in result.host_reason
     np.testing.assert_allclose(result.x, [1, 3], atol=1e-2)
     assert seen == list(range(1, 301))
 

@@ -60,6 +60,11 @@ def write_archive(path: str | os.PathLike[str], kind: str, version: int, content
 
 def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> PyTree:
     """The content of a file of this ``kind``, whose format is ``version`` or older."""
+    return read_with_version(path, kind, version)[0]
+
+
+def read_with_version(path: str | os.PathLike[str], kind: str, version: int) -> tuple[PyTree, int]:
+    """Like :func:`read_archive`, with the file's own format version."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -69,7 +74,7 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> PyTre
                 if found_kind == kind and found_version <= version:
                     if archive.testzip() is not None:
                         raise zipfile.BadZipFile("a checksum is wrong")
-                    return _decode(header["content"], _Arrays(archive))
+                    return _decode(header["content"], _Arrays(archive)), found_version
         except _TooLargeError as error:
             raise ValueError(
                 f"{path} would unpack to {error}. It was left as it is. If you trust it, store "

@@ -12,15 +12,22 @@ import numpy as np
 
 from jspsa._notices import notify
 from jspsa._structs import PyTree
-from jspsa.drivers.files.archive import check_writable, read_archive, reading, write_archive
+from jspsa.drivers.files.archive import (
+    check_writable,
+    read_with_version,
+    reading,
+    write_archive,
+)
 from jspsa.drivers.files.lock import locked
 from jspsa.drivers.loop.run import Position
 from jspsa.drivers.loop.stop_rules import RuleState, StoppableRun
 from jspsa.drivers.results import Status
 from jspsa.kernels.stepping import Answer, Tally
+from jspsa.kernels.trend import Trend
 
 _KIND = "checkpoint"
-_FORMAT_VERSION = 1
+#: 2 added ``args_values`` to the arguments, and the trend to the tallies.
+_FORMAT_VERSION = 2
 # Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
 _PAUSE_FACTOR = 20
 _RETRY_SECONDS = 1.0
@@ -47,6 +54,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = check_writable(path)
         self._saved: dict[str, Any] | None = None
+        self._version = _FORMAT_VERSION
         self._next_save, self._has_warned = 0.0, False
 
     def locked(self) -> contextlib.AbstractContextManager[None]:
@@ -58,7 +66,8 @@ class Checkpoint:
         if not self.path.exists():
             return None
         with reading(self.path, _KIND):
-            self._saved = saved = read_archive(self.path, _KIND, _FORMAT_VERSION)
+            saved, self._version = read_with_version(self.path, _KIND, _FORMAT_VERSION)
+            self._saved = saved
             return bool(saved["arguments"]["compiled"])
 
     def attach(self, run: StoppableRun) -> None:
@@ -105,11 +114,11 @@ class Checkpoint:
             "arguments": self._arguments,
             "t": position.t,
             "phase_index": position.phase_index,
-            "entry": position.entry,
+            "entry": position.entry.without_trend(),
             "carry": _by_name(position.carry),
             "estimate": None if position.estimate is None else _by_name(position.estimate),
             "history": list(position.history),
-            "watch": rules._replace(ending=int(rules.ending)),  # type: ignore[arg-type]
+            "rules": rules._replace(ending=int(rules.ending)),  # type: ignore[arg-type]
             "pending": pending,
         }
         write_archive(self.path, _KIND, _FORMAT_VERSION, content)
@@ -118,21 +127,24 @@ class Checkpoint:
     def _resume(self, saved: dict[str, Any]) -> None:
         run = self.run
         check_same_run(self.path, saved["arguments"], self._arguments)
+        if self._version == 1:
+            saved = _from_format_1(saved, run)
         # Walking through the phases, with no measurement, gives the structure of the state.
         position = run.position
         for _ in range(saved["phase_index"]):
             position = run.next_phase(position)
+        carry = self._refill(position.carry, saved["carry"])
         run.position = Position(
             t=saved["t"],
             phase_index=saved["phase_index"],
-            entry=_as_answer(saved["entry"]),
-            carry=self._refill(position.carry, saved["carry"]),
+            entry=_as_answer(saved["entry"])._replace(tally=carry.tally),
+            carry=carry,
             history=tuple(map(_as_answer, saved["history"])),
         )
         if saved["estimate"] is not None:
             blank = run.sample(run.final_measurements, 0).carry
             run.position = run.position._replace(estimate=self._refill(blank, saved["estimate"]))
-        run.rules = RuleState(**saved["watch"] | {"ending": Status(saved["watch"]["ending"])})
+        run.rules = RuleState(**saved["rules"] | {"ending": Status(saved["rules"]["ending"])})
         run.pending = saved["pending"]
 
     def _refill(self, like: PyTree, saved: dict[str, np.ndarray]) -> PyTree:
@@ -145,10 +157,19 @@ class Checkpoint:
         return jax.tree.unflatten(jax.tree.structure(like), [saved[name] for name in wanted])
 
 
+def _from_format_1(saved: dict[str, Any], run: StoppableRun) -> dict[str, Any]:
+    """The trend begins where the run resumes, and the loss may well have changed before that."""
+    with run.setup.scope():
+        blank = Trend.blank(run.setup.layout.dtype, may_have_changed=True)
+    trend = _by_name({"tally": {"trend": blank}})
+    carries = {name: saved[name] and saved[name] | trend for name in ("carry", "estimate")}
+    return saved | carries | {"rules": saved["watch"]}
+
+
 def _by_name(tree: PyTree) -> dict[str, Any]:
     leaves, _ = jax.tree.flatten_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
 def _as_answer(saved: dict[str, Any]) -> Answer:
-    return Answer(saved["x"], saved["settings"], Tally(**saved["tally"]))
+    return Answer(saved["x"], saved["settings"], Tally(**saved["tally"] | {"trend": None}))

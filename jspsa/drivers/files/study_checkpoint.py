@@ -15,7 +15,8 @@ from jspsa.drivers.files.lock import locked
 from jspsa.drivers.files.run_checkpoint import check_same_run
 
 _KIND = "checkpoint chunk"
-_FORMAT_VERSION = 1
+#: 2 added ``args_values`` to the arguments, and the statuses after ``RUNNING``.
+_FORMAT_VERSION = 2
 
 
 def was_compiled(folder: str | os.PathLike[str] | None) -> bool | None:

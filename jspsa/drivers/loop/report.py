@@ -29,24 +29,35 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
     taken = tally.taken if xp is not np else tally.taken.astype(np.int64)
     nfev, failed = run.plan.measurements(taken), ~tally.running
     fun = fun_se = xp.full(taken.shape, np.nan, x.dtype)
-    skipped = tally.skipped
+    skipped, trend = tally.skipped, tally.trend
     if estimate is not None:
         fun, fun_se = estimate.state.mean, estimate.state.standard_error
         nfev = nfev + run.final_measurements * tally.running
         failed = failed | xp.isnan(fun)
-        skipped = estimate.tally.skipped
+        skipped, trend = estimate.tally.skipped, estimate.tally.trend
     if ending is None:
         failed = failed | (tally.streak == taken)
         limit = Status.BUDGET if run.plan.budgeted else Status.STEPS
         status = xp.where(skipped > 0, int(Status.SKIPPED), int(limit))
     else:
         status = xp.full(taken.shape, int(ending))
+    nit = run.plan.iterations(taken)
+    # A target that fresh measurements have confirmed needs no second opinion.
+    if ending is None or (ending <= Status.SKIPPED and ending is not Status.TARGET):
+        diverged = trend.diverged(taken, to_host(run.start), x)
+        diverged |= tally.trend.ended_far_above(fun, fun_se, run.final_measurements)
+        for verdict, holds in (
+            (Status.UNCHANGED, trend.never_changed() & (nit > 0) & (nfev > 2)),
+            (Status.DIVERGED, diverged),
+            (Status.RETURNED_START, settings.get("returned_start", False)),
+        ):
+            status = xp.where(holds, int(verdict), status)
     return {
         "x": x,
         "fun": fun,
         "fun_se": fun_se,
         "nfev": nfev,
-        "nit": run.plan.iterations(taken),
+        "nit": nit,
         "status": xp.where(failed, int(Status.NONFINITE), status),
         "skipped": skipped,
         "settings": settings,

@@ -61,6 +61,7 @@ class Run:
             )
             entry = stepping.first_answer(setup.space, setup.start if start is None else start)
             carry = stepping.begin(self.phases[0], entry)
+        self.start = without_lanes(entry).x
         self.position = self._noted(Position(0, 0, entry, carry))
 
     @property
@@ -150,7 +151,7 @@ class Run:
             due += 1
         if not due:
             return position
-        point = to_host(without_lanes(self.answer(position)))
+        point = to_host(without_lanes(self.answer(position)).without_trend())
         return position._replace(history=position.history + (point,) * due)
 
 

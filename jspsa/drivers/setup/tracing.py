@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -112,22 +113,20 @@ class _Trace:
     def __init__(self, caller: Caller, inputs: Any, layout: Layout, insist: bool) -> None:
         leaves, structure = jax.tree.flatten(inputs)
         arrays = list(filter(is_array, leaves))
+        others = [leaf for leaf in leaves if not is_array(leaf)]
 
         def flat(x: jax.Array, key: jax.Array, *arrays: jax.Array) -> jax.Array:
             supply = iter(arrays)
             given = [next(supply) if is_array(leaf) else leaf for leaf in leaves]
             args, keywords = jax.tree.unflatten(structure, given)
-            value = caller(key, layout.for_objective(x), *args, **keywords)
+            point = layout.for_objective(x)
+            with observe(caller.fun, *others, forbid_writes=not insist) as self.effects:
+                value = caller(key, point, *args, **keywords)
             return as_measurement(value).astype(layout.dtype)
 
-        self._point = (
-            jax.ShapeDtypeStruct((layout.size,), layout.dtype),
-            jax.eval_shape(wrap_words, np.zeros(2, np.uint32)),
-        )
-        others = [leaf for leaf in leaves if not is_array(leaf)]
+        self._point = jax.ShapeDtypeStruct((layout.size,), layout.dtype), _key_shape()
         try:
-            with observe(caller.fun, *others, forbid_writes=not insist) as self.effects:
-                self._jaxpr = jax.make_jaxpr(flat)(*self._point, *map(_shape_of, arrays))
+            self._jaxpr = jax.make_jaxpr(flat)(*self._point, *map(_shape_of, arrays))
         except WouldWrite as stop:
             raise NeedsHostError(*stop.args) from None
         if self.effects.noise:
@@ -170,6 +169,11 @@ class _Trace:
 
         shapes = map(_shape_of, self.arrays)
         return Program(jax.make_jaxpr(run)(*self._point, *shapes), self.fingerprint)
+
+
+@functools.cache
+def _key_shape() -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(wrap_words, np.zeros(2, np.uint32))
 
 
 def _is_passed(constant: Any) -> bool:

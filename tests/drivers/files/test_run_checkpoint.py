@@ -269,3 +269,16 @@ def test_format_1_resumes(tmp_path, stored_files, name):
     result = minimize(rest, method=METHOD if name == "spsa" else name, checkpoint=tmp_path / "run")
     assert result.success and rest.calls == result.nfev - 151
     assert result.x @ result.x < 0.05
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_with_given_gains_each_format_ends_as_an_unbroken_run(tmp_path, stored_files, version):
+    shutil.copy(stored_files / f"checkpoint-{version}-spsa.npz", tmp_path / "run")
+    resumed, unbroken = minimize(checkpoint=tmp_path / "run"), minimize()
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), resumed, unbroken)
+
+
+def test_a_run_that_diverged_before_a_pause_is_still_no_success(tmp_path):
+    options = {"method": jspsa.methods.spsa(a=99, alpha=0, c=0.1), "checkpoint": tmp_path / "run"}
+    minimize(Simulator(41, KeyboardInterrupt), np.full(1, 0.1), **options)
+    assert minimize(x0=np.full(1, 0.1), **options).status == Status.DIVERGED

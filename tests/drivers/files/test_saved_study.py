@@ -39,12 +39,19 @@ def test_a_study_comes_back_whole(tmp_path):
         jspsa.load_study(tmp_path / "study.npz", like={"w": 0})
 
 
-def test_format_1_opens(stored_files):
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_opens(stored_files, version):
     """The file holds ``small_study({"w": jnp.ones(2)})``."""
-    study = jspsa.load_study(stored_files / "study-1.npz")
+    study = jspsa.load_study(stored_files / f"study-{version}.npz")
     assert study.nfev.tolist() == [40, 40] and study.success.all()
     assert study.history.nfev.tolist() == [0, 18, 38] and study.info["budget"] == 40
     np.testing.assert_allclose(study.fun, np.sum(study.x["w"] ** 2, axis=1), rtol=1e-6)
+
+
+def test_the_reason_for_the_host_is_kept(tmp_path):
+    study = jspsa.replicate(lambda x: float(x[0]), [1.0], method=METHOD, steps=1, replications=1)
+    study.save(tmp_path / "study")
+    assert jspsa.load_study(tmp_path / "study")[0].host_reason == "it returns no JAX array"
 
 
 def test_other_files_are_refused_by_name(stored_files, tmp_path):

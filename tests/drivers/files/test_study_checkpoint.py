@@ -34,11 +34,16 @@ def test_an_interrupted_study_resumes_from_its_finished_chunks(
         replicate(checkpoint=tmp_path / "study", key=1)
 
 
-def test_chunks_of_format_1_resume(tmp_path, stored_files, replicate, reference, assert_close):
+@pytest.mark.parametrize("version", [1, 2])
+def test_chunks_of_each_format_resume(
+    version, tmp_path, stored_files, replicate, reference, assert_close
+):
     """The folder was written by ``replicate(2, checkpoint=...)``."""
-    folder = shutil.copytree(stored_files / "chunks-1", tmp_path / "chunks")
+    folder = shutil.copytree(stored_files / f"chunks-{version}", tmp_path / "chunks")
     assert_close(replicate(3, checkpoint=folder), reference.select(slice(3)))
-    assert len(list(folder.iterdir())) == len(list((stored_files / "chunks-1").iterdir())) + 1
+    assert (
+        len(list(folder.iterdir())) == len(list((stored_files / f"chunks-{version}").iterdir())) + 1
+    )
 
 
 def test_a_study_outlives_a_full_disk(tmp_path, monkeypatch, replicate, reference, assert_close):
