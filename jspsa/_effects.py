@@ -18,6 +18,7 @@ import jax
 from jspsa._authors import Author, author_of_file
 from jspsa._python_state import StateRecord
 
+IN_PLACE = "it changes an array in place"
 _DRAWS = "it draws random numbers outside JAX"
 _CLOCK = "it reads a clock"
 _WORLD = "it writes output, or talks to another program"
@@ -114,8 +115,10 @@ class _Observer:
         effects.generators = record.advanced_generators()
         if effects.generators:
             effects.noise = _DRAWS
-        if (self._called_next and record.has_iterator) or record.has_changed():
+        if (self._called_next and record.has_iterator) or record.has_changed_object():
             effects.other = effects.other or _STATE
+        if record.has_changed_array():
+            effects.other = IN_PLACE
         # A traceback begins at the frame that caught its exception.
         catchers = [e.__traceback__.tb_frame for e in self._tracer_errors if e.__traceback__]
         effects.hid_tracer_error = any(_author(frame) is Author.USER for frame in catchers)

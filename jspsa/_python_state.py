@@ -51,7 +51,8 @@ class StateRecord:
         self._seen: dict[int, Any] = {}  # Keeps objects alive, so that their ids stay theirs.
         self._generators: list[tuple[Callable[[], Any], bytes]] = []
         self._holders: list[tuple[Callable[[], list[Any]], list[Any]]] = []
-        self._summaries: list[tuple[Callable[[], int | None], int]] = []
+        self._buffers: list[tuple[Callable[[], int | None], int]] = []
+        self._lengths: list[tuple[Any, int]] = []
         self._add_generator(random.getstate)
         self._add_generator(lambda: np.random.get_state(legacy=False))
         self._add(roots)
@@ -79,8 +80,11 @@ class StateRecord:
         states = [(before, pickle.dumps(read())) for read, before in self._generators]
         return [hashlib.sha256(old + new).hexdigest() for old, new in states if old != new]
 
-    def has_changed(self) -> bool:
-        return any(read() != summary for read, summary in self._summaries) or any(
+    def has_changed_array(self) -> bool:
+        return any(read() != checksum for read, checksum in self._buffers)
+
+    def has_changed_object(self) -> bool:
+        return any(len(container) != length for container, length in self._lengths) or any(
             list(map(id, read())) != list(map(id, held)) for read, held in self._holders
         )
 
@@ -118,7 +122,7 @@ class StateRecord:
         self.has_iterator |= issubclass(kind, Iterator)
         self._add_buffer(value)
         if issubclass(kind, _CONTAINERS) and len(value) > _MOST_ITEMS:
-            self._summaries.append((value.__len__, len(value)))
+            self._lengths.append((value, len(value)))
             return list(itertools.islice(gc.get_referents(value), _MOST_ITEMS))
         return self._hold(lambda: gc.get_referents(value))
 
@@ -139,7 +143,7 @@ class StateRecord:
             return None
 
         if (first := checksum()) is not None:
-            self._summaries.append((checksum, first))
+            self._buffers.append((checksum, first))
 
 
 def _attributes(value: Any) -> dict[str, Any]:

@@ -5,16 +5,11 @@ import pytest
 import jspsa
 from jspsa import Status
 
-METHOD = jspsa.methods.spsa(a=0.2, c=0.1)
 START = np.array([1.0, -2.0])
 
 
 def simulator(x, seed):
-    return float(x @ x) + 0.01 * np.random.default_rng(seed).normal()
-
-
-def minimize(fun=simulator, **options):
-    return jspsa.minimize(fun, START, **{"method": METHOD, "budget": 200} | options)
+    return np.abs(x).sum() + np.random.default_rng(seed).uniform(-0.01, 0.01)
 
 
 def test_ask_tell_makes_the_same_run_as_minimize():
@@ -25,7 +20,7 @@ def test_ask_tell_makes_the_same_run_as_minimize():
         assert run.result().status == Status.RUNNING
         np.testing.assert_array_equal(run.ask(), run.ask())
         run.tell(list(map(simulator, run.ask(), run.seeds)))
-    expected = minimize(method="spsa", target=0.05)
+    expected = jspsa.minimize(simulator, START, method="spsa", budget=200, target=0.05)
     jax.tree.map(np.testing.assert_array_equal, run.result(), expected)
     with pytest.raises(RuntimeError, match="run is over"):
         run.ask()

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from jspsa._checks import inside_transformation, is_traced
+from jspsa._effects import IN_PLACE
 from jspsa._notices import notify
 from jspsa._objective import Caller, NotScalarError
 from jspsa._structs import PyTree
@@ -30,7 +31,7 @@ from jspsa.drivers.setup.tracing import (
     is_array,
     trace_objective,
 )
-from jspsa.drivers.setup.trial import Trial, try_objective
+from jspsa.drivers.setup.trial import NOT_JAX, Trial, try_objective
 
 #: From this many measurements on, a host run says so if it could have been compiled.
 _LONG_RUN = 10_000
@@ -120,8 +121,14 @@ class _Choice:
             return self._as_traced()
         if trial.reason is None and (in_jax or not trial.only_for_jax_arrays):
             return self._compiled_if_right(lambda: host, trial)
-        reason = trial.reason or "it returns no JAX array"
-        if is_long and trial.takes_jax and (trial.reason or self._traces()):
+        reason = trial.reason or NOT_JAX
+        if reason == IN_PLACE and (in_jax or trial.takes_jax):
+            notify(
+                f"jspsa calls this objective with NumPy arrays, since {reason}. With those, "
+                "`array += x` overwrites a NumPy array that it would leave alone under JAX. If "
+                "that is not meant, restore the array and pass `jit=True`; if it is, `jit=False`."
+            )
+        elif is_long and trial.takes_jax and (trial.reason or self._traces()):
             caveat = ", if you can do without its side effects" if trial.reason else ""
             notify(
                 f"jspsa calls this objective from Python, since {reason}. Pass `jit=True` to "

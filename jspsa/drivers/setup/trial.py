@@ -22,6 +22,7 @@ from jspsa.estimators.gradient import AT_ONCE
 from jspsa.kernels.flat_kernel import FlatKernel
 from jspsa.kernels.stepping import begin, first_answer, streams_of
 
+NOT_JAX = "it returns no JAX array"
 # The second is for an objective whose first call fills a cache.
 _MOST_MEASUREMENTS = 2
 
@@ -108,7 +109,8 @@ def try_objective(
     if isinstance(reply.error, KeyboardInterrupt):
         trial.failure = reply.error
     trial.takes_jax = isinstance(reply.value, jax.Array) and not reply.effects.noise
-    trial.reason = reply.effects.any or (None if trial.takes_jax else "it returns no JAX array")
+    is_unsure = offer_jax and _is_numpy(reply.value) and reply.effects.any
+    trial.reason = reply.effects.any if isinstance(reply.value, jax.Array) or is_unsure else NOT_JAX
     return trial
 
 

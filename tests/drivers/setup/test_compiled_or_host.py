@@ -236,7 +236,8 @@ def test_an_objective_with_state_is_called_exactly_nfev_times(name, total):
         record(x)
         return total(x**2)
 
-    result = minimize(loss, jnp.ones(2))
+    with pytest.warns(match="in place") if name == "array" else contextlib.nullcontext():
+        result = minimize(loss, jnp.ones(2))
     assert not result.compiled and calls() == result.nfev == 100
 
 
