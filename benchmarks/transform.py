@@ -14,6 +14,8 @@ from jspsa.analysis import Table
 
 WIDTHS = (1024, 1024, 1024, 1024, 1024, 10)
 BATCH, LARGE_BATCH = 128, 8192
+# The automatic rate measures the centre in each of its first 16 steps, and then in one of 8.
+WARM_UP, STEPS_TIMED_TOGETHER = 16, 8
 
 
 def loss(params: Any, batch: jax.Array) -> jax.Array:
@@ -42,10 +44,11 @@ def peak_megabytes(step: Callable[..., Any], *arguments: Any) -> float:
 def looped(step: Callable[..., Any], *carry: Any, batch: jax.Array) -> Callable[[], Any]:
     held = [jax.tree.map(jnp.copy, carry)]
 
-    def run() -> Any:
-        held[0] = step(*held[0], batch)
-        return held[0]
+    def run(steps: int = STEPS_TIMED_TOGETHER) -> Any:
+        for _ in range(steps):
+            held[0] = jax.block_until_ready(step(*held[0], batch))
 
+    run(WARM_UP)
     return run
 
 
@@ -57,11 +60,17 @@ def table() -> Table:
     optimizers = {
         "jspsa.transforms.spsa": (jspsa.transforms.spsa(1e-5, 1e-3), False),
         "the same, not donated": (jspsa.transforms.spsa(1e-5, 1e-3), False),
+        "with the automatic rate": (jspsa.transforms.spsa(), False),
         "jax.grad, SGD": (optax.sgd(1e-3), True),
         "jax.grad, Adam": (optax.adam(1e-4), True),
     }
     forward = jax.jit(loss)
-    runs, rows = {"forward": lambda: forward(params, batch)}, []
+
+    def forward_passes() -> None:
+        for _ in range(STEPS_TIMED_TOGETHER):
+            forward(params, batch).block_until_ready()
+
+    runs, rows = {"forward": forward_passes}, []
     for name, (tx, backpropagates) in optimizers.items():
         donated = () if "not donated" in name else (0, 1)
         step, state = jax.jit(stepper(tx, backpropagates), donate_argnums=donated), tx.init(params)
@@ -73,11 +82,11 @@ def table() -> Table:
                 f"MB, batch {LARGE_BATCH}": peak_megabytes(step, params, state, large),
             }
         )
-    timings = race(runs, rounds=40)
+    timings = race(runs, rounds=15)
     for row in rows:
         row["forward passes"] = timings[row["step"]].seconds / timings["forward"].seconds
     count = sum(leaf.size for leaf in jax.tree.leaves(params))
-    milliseconds = 1e3 * timings["forward"].seconds
+    milliseconds = 1e3 * timings["forward"].seconds / STEPS_TIMED_TOGETHER
     return Table(
         rows, title=f"One step, {count:,} parameters (forward pass: {milliseconds:.1f} ms)"
     )

@@ -131,13 +131,24 @@ def as_perturbation(law: Perturbation | str) -> Perturbation:
 
 def _signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
     """One random bit a sign. Unlike ``jax.random.rademacher``, the same with x64 on or off."""
+    return unpack_signs(jax.random.bits(key, packed_shape(shape), jnp.uint32), shape, dtype)
+
+
+def packed_shape(shape: Shape) -> Shape:
+    """The shape of the words that hold signs of ``shape``."""
     # In a tall matrix a word runs down a column, so that XLA can vectorise along the rows.
-    is_tall = math.prod(shape[:-1]) >= _WORD_BITS
-    columns = shape[-1:] if is_tall else ()
+    columns = shape[-1:] if math.prod(shape[:-1]) >= _WORD_BITS else ()
+    rows = math.prod(shape[: len(shape) - len(columns)])
+    return (-(-rows // _WORD_BITS), 1, *columns)
+
+
+def unpack_signs(words: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
+    columns = words.shape[2:]
     rows = math.prod(shape[: len(shape) - len(columns)])
     bits = min(rows, _WORD_BITS)
-    words = jax.random.bits(key, (-(-rows // _WORD_BITS), 1, *columns), jnp.uint32)
-    masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32).reshape(1, bits, *[1] * is_tall)
+    masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32).reshape(
+        1, bits, *[1] * len(columns)
+    )
     one = jnp.ones((), dtype)
     signs = jnp.where(words & masks, one, -one)
     return signs.reshape(len(words) * bits, *columns)[:rows].reshape(shape)

@@ -61,6 +61,8 @@ def public_api():
 
 def accepts_the_calls_of(new, old):
     """Positions keep their order, every parameter stays as it was, and new ones are optional."""
+    # A parameter that was required may have gained a default.
+    new = [each.partition("=")[0] if each.partition("=")[0] in old else each for each in new]
     positional = [each for each in old if "POSITIONAL" in each]
     added = [each for each in new if each not in old]
     return (

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jspsa._checks import check_positive
 from jspsa._keys import KeyLike, as_key
 from jspsa._objective import Caller
 from jspsa._structs import PyTree, Scalar
 from jspsa.estimators.gradient import GradientEstimator, as_estimator
-from jspsa.estimators.measuring import Probed, as_measurement, estimate_gradient
+from jspsa.estimators.measuring import Probes, split_output
+from jspsa.estimators.probed import Probed
 
 
 def value_and_grad(
@@ -83,20 +85,19 @@ def _differentiate(
     def estimate(*args: Any, key: KeyLike, **keywords: Any) -> Any:
         _check_argnums(numbers, len(args))
 
-        def objective(params: PyTree, key: jax.Array) -> jax.Array:
+        def objective(params: PyTree, key: jax.Array) -> tuple[jax.Array, None]:
             moved = list(args)
             for number, value in zip(numbers, (params,) if single else params, strict=True):
                 moved[number] = value
-            output = caller(key, *moved, **keywords)
-            if not has_aux:
-                return as_measurement(output, "To return (loss, aux), pass `has_aux=True`.")
-            if not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError("With `has_aux=True` the function must return (loss, aux).")
-            return as_measurement(output[0])
+            return split_output(caller(key, *moved, **keywords), has_aux)[0], None
 
         probed = Probed(args[numbers[0]] if single else tuple(args[number] for number in numbers))
         gradient_key, value_key = jax.random.split(as_key(key))
-        gradient, _ = estimate_gradient(chosen, objective, probed, c, scales, gradient_key, crn)
+        uphill = Probes(chosen, objective, probed, c, scales, gradient_key, crn).gradient()
+        # JAX's gradient for a complex leaf is the conjugate of the direction uphill.
+        gradient = jax.tree.map(
+            lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, uphill
+        )
         if with_value:
             return caller(value_key, *args, **keywords), gradient
         return (gradient, caller(value_key, *args, **keywords)[1]) if has_aux else gradient

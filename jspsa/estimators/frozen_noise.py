@@ -11,15 +11,14 @@ import pickle
 import random
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jspsa._checks import inside_transformation
-from jspsa._jaxprs import inner_jaxprs
+from jspsa._jaxprs import Fingerprint
 
 T = TypeVar("T")
 
@@ -39,7 +38,7 @@ def trace_unfrozen(run: Callable[[], T], measure_once: Callable[[], Any]) -> T:
     with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         # Each is a new function, since JAX remembers the trace of one that it has seen.
         first, second = (jax.make_jaxpr(lambda: measure_once())() for _ in range(2))
-        differs = not _same_program(first, second)
+        differs = Fingerprint(first, []).values != Fingerprint(second, []).values
     later = _states(generators)
     # A generator that is drawn from just once fills a cache. The global ones get no such doubt,
     # since JAX traces a loop's body only once too.
@@ -70,39 +69,3 @@ def _states(generators: list[Any]) -> list[bytes]:
 
 def _advanced(before: list[bytes], after: list[bytes]) -> set[int]:
     return {place for place, state in enumerate(before) if state != after[place]}
-
-
-def _same_program(first: Any, second: Any) -> bool:
-    return all(
-        one is other or _comparable(one) == _comparable(other)
-        for one, other in itertools.zip_longest(_parts(first), _parts(second))
-    )
-
-
-def _parts(closed: Any) -> Iterator[Any]:
-    """The constants, operations and wiring of a jaxpr and of those inside it."""
-    yield from getattr(closed, "consts", ())
-    jaxpr = getattr(closed, "jaxpr", closed)
-    numbers = dict(zip((*jaxpr.constvars, *jaxpr.invars), itertools.count()))
-
-    def read(atoms: list[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, core.Literal) else numbers[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from read(equation.invars)
-        options = jax.tree.leaves(list(equation.params.values()))
-        yield from (option for option in options if isinstance(option, int | float))
-        for body in inner_jaxprs(equation):
-            yield from _parts(body)
-        numbers.update(zip(equation.outvars, itertools.count(len(numbers))))
-    yield from read(jaxpr.outvars)
-
-
-def _comparable(part: Any) -> Any:
-    if isinstance(part, jax.core.Tracer):
-        return jax.typeof(part)
-    if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
-        with jax.ensure_compile_time_eval():
-            part = jax.random.key_data(part)
-    return np.asarray(part).tobytes()

@@ -59,15 +59,18 @@ class RandomDirections(GradientEstimator):
 
     def direction(self, key: jax.Array, like: PyTree, number: jax.Array | int = 0) -> PyTree:
         """Direction ``number``, shaped like the parameters."""
-        if self.directions > 1:
-            key = jax.random.fold_in(key, number)
         leaves, structure = jax.tree.flatten(like)
-        keys = [key] if len(leaves) == 1 else list(jax.random.split(key, len(leaves)))
+        keys = self.leaf_keys(key, len(leaves), number)
         drawn = [
             self.perturbation.sample(leaf_key, leaf.shape, leaf.dtype)
             for leaf_key, leaf in zip(keys, leaves, strict=True)
         ]
         return jax.tree.unflatten(structure, drawn)
+
+    def leaf_keys(self, key: jax.Array, count: int, number: jax.Array | int) -> list[jax.Array]:
+        if self.directions > 1:
+            key = jax.random.fold_in(key, number)
+        return [key] if count == 1 else list(jax.random.split(key, count))
 
     def probe(self, key: jax.Array, center: PyTree, reach: PyTree, index: jax.Array) -> PyTree:
         direction = self.direction(key, center, index >> 1)

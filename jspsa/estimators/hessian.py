@@ -18,7 +18,8 @@ from jspsa._keys import KeyLike, as_key
 from jspsa._objective import Caller
 from jspsa._structs import PyTree, Scalar, static, struct
 from jspsa.estimators.gradient import per_reach
-from jspsa.estimators.measuring import Probed, as_measurement, measure_points
+from jspsa.estimators.measuring import as_measurement, measure_points
+from jspsa.estimators.probed import Probed
 from jspsa.perturbations import Perturbation, as_perturbation, rademacher
 
 

@@ -1,20 +1,24 @@
 """The gradient estimators as the first link of an optax chain, and as whole optimizers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from jspsa import estimators
 from jspsa._checks import check_fraction
 from jspsa._keys import KeyLike
 from jspsa._structs import PyTree, Scalar
-from jspsa.estimators import measuring
-from jspsa.estimators.gradient import GradientEstimator, as_estimator
+from jspsa.estimators.gradient import GradientEstimator, RandomDirections, as_estimator
+from jspsa.estimators.measuring import Objective, Probes
+from jspsa.estimators.probed import Probed, is_inexact
 from jspsa.gains import Gain, checked_gain, gain_at
 from jspsa.perturbations import Perturbation
-from jspsa.transforms.objective import objective_of_update
+from jspsa.transforms.automatic import automatic_steps
+from jspsa.transforms.objective import Step, measuring_transform
 from jspsa.transforms.state import ProbeState, first_state, next_state, step_key
 
 
@@ -27,6 +31,8 @@ def estimate_gradient(
     mask: PyTree = None,
     scales: PyTree = None,
     crn: bool = False,
+    has_aux: bool = False,
+    initial_aux: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The first link of a chain: replaces the incoming updates with an estimate of the gradient.
 
@@ -43,6 +49,9 @@ def estimate_gradient(
             (or its top), or a function that makes one. Frozen and integer leaves get zeros.
         scales: Multiplies ``c`` for each parameter: a pytree like the parameters (or its top).
         crn: Give all probes the same key, and so the same dropout masks or sampled batch.
+        has_aux: The loss returns ``(value, aux)``. :func:`last_aux` reads ``aux`` from the state.
+        initial_aux: What the state holds as ``aux`` before the first update. Give it where the
+            state must keep its structure, as in ``lax.scan`` and Flax NNX.
 
     >>> import jax.numpy as jnp, optax
     >>> tx = optax.chain(estimate_gradient(c=0.5), optax.sgd(0.25))
@@ -50,34 +59,45 @@ def estimate_gradient(
     >>> tx.update(None, tx.init(params), params, value_fn=lambda x: jnp.sum(x**2))[0]
     Array([-0.5], dtype=float32)
     """
+    init, step = _gradient_steps(as_estimator(estimator), c, key, mask, scales, crn)
+    return measuring_transform(init, step, value_fn, crn, has_aux, initial_aux, link=True)
+
+
+def _gradient_steps(
+    estimator: GradientEstimator,
+    c: Gain | None,
+    key: KeyLike,
+    mask: PyTree,
+    scales: PyTree,
+    crn: bool,
+) -> tuple[Callable[[PyTree], Any], Step]:
     probe_size = checked_gain("c", c)
     if probe_size is None:
-        raise TypeError("`c` must be a number or a schedule. Only `minimize` calibrates gains.")
-    chosen = as_estimator(estimator)
-
-    def update(
-        updates: PyTree, state: ProbeState, params: PyTree = None, **extra_args: Any
-    ) -> tuple[PyTree, ProbeState]:
-        objective = objective_of_update(params, value_fn, extra_args, crn)
-        probed = measuring.Probed(params, mask)
-        gradient, values = measuring.estimate_gradient(
-            chosen,
-            objective,
-            probed,
-            gain_at(probe_size, state.count),
-            scales,
-            step_key(state),
-            crn,
+        raise TypeError(
+            "`c` must be a number or a schedule here. It follows the parameters only in `spsa` "
+            "and `rdsa` with no learning rate."
         )
-        return gradient, next_state(state, values)
 
-    return optax.GradientTransformationExtraArgs(lambda params: first_state(key, params), update)
+    def step(objective: Objective, state: ProbeState, params: PyTree) -> tuple[PyTree, Any, PyTree]:
+        probed, c = Probed(params, mask), gain_at(probe_size, state.count)
+        probes = Probes(estimator, objective, probed, c, scales, step_key(state), crn)
+        return probes.gradient(), next_state(state, probes.values), probes.aux
+
+    return functools.partial(first_state, key), step
+
+
+class _LeftOut(float):
+    """A default that can be told from a given value, and that inject_hyperparams still stores."""
+
+
+_USUAL_C = _LeftOut(0.01)
 
 
 def spsa(
-    learning_rate: Gain,
-    c: Gain = 0.01,
+    learning_rate: Gain | None = None,
+    c: Gain | None = _USUAL_C,
     *,
+    decay: Gain | None = None,
     momentum: Scalar | None = None,
     key: KeyLike = 0,
     perturbation: Perturbation | str = "rademacher",
@@ -86,11 +106,19 @@ def spsa(
     mask: PyTree = None,
     scales: PyTree = None,
     crn: bool = False,
+    has_aux: bool = False,
+    initial_aux: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SPSA as a whole optimizer: ``update = -learning_rate g + momentum previous_update``.
 
+    With no learning rate it measures the loss's curvature along its probes, and takes a safe share
+    of the rate that this allows. :func:`last_rate` reads it.
+
     Args:
-        learning_rate: A number or a schedule.
+        learning_rate: A number or a schedule. Default: automatic.
+        c: The probe size, as a number or a schedule. Left out, it is 0.01 with a learning rate,
+            and without one it follows the size of each leaf.
+        decay: Multiplies the automatic rate: a schedule that starts at 1, or a number.
         momentum: The heavy-ball coefficient. At a constant rate it equals ``optax.sgd``'s.
         perturbation: The law of the directions.
         directions: How many directions to average, at two measurements each. Default 1.
@@ -98,16 +126,15 @@ def spsa(
     The other arguments are those of :func:`estimate_gradient`.
     """
     estimator = estimators.spsa(perturbation=perturbation, directions=_one_if_none(directions))
-    first = estimate_gradient(
-        c, key=key, estimator=estimator, value_fn=value_fn, mask=mask, scales=scales, crn=crn
-    )
-    return optax.chain(first, descend(learning_rate, momentum))
+    calling = {"value_fn": value_fn, "crn": crn, "has_aux": has_aux, "initial_aux": initial_aux}
+    return _optimizer(estimator, learning_rate, c, decay, momentum, key, mask, scales, calling)
 
 
 def rdsa(
-    learning_rate: Gain,
-    c: Gain = 0.01,
+    learning_rate: Gain | None = None,
+    c: Gain | None = _USUAL_C,
     *,
+    decay: Gain | None = None,
     momentum: Scalar | None = None,
     key: KeyLike = 0,
     perturbation: Perturbation | str = "uniform",
@@ -116,13 +143,38 @@ def rdsa(
     mask: PyTree = None,
     scales: PyTree = None,
     crn: bool = False,
+    has_aux: bool = False,
+    initial_aux: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """RDSA as a whole optimizer. The arguments are those of :func:`spsa`."""
     estimator = estimators.rdsa(perturbation=perturbation, directions=_one_if_none(directions))
-    first = estimate_gradient(
-        c, key=key, estimator=estimator, value_fn=value_fn, mask=mask, scales=scales, crn=crn
-    )
-    return optax.chain(first, descend(learning_rate, momentum))
+    calling = {"value_fn": value_fn, "crn": crn, "has_aux": has_aux, "initial_aux": initial_aux}
+    return _optimizer(estimator, learning_rate, c, decay, momentum, key, mask, scales, calling)
+
+
+def _optimizer(
+    estimator: RandomDirections,
+    learning_rate: Gain | None,
+    c: Gain | None,
+    decay: Gain | None,
+    momentum: Scalar | None,
+    key: KeyLike,
+    mask: PyTree,
+    scales: PyTree,
+    calling: dict[str, Any],
+) -> optax.GradientTransformationExtraArgs:
+    shared = (key, mask, scales, calling["crn"])
+    if learning_rate is None:
+        steps = automatic_steps(estimator, None if c is _USUAL_C else c, decay, momentum, *shared)
+    elif decay is None:
+        steps = _gradient_steps(estimator, c, *shared)
+    else:
+        raise ValueError(
+            "`decay` is for the automatic rate. Leave it out and make `learning_rate` a schedule, "
+            "or leave `learning_rate` out."
+        )
+    rate = 1.0 if learning_rate is None else learning_rate
+    return optax.chain(measuring_transform(*steps, **calling), descend(rate, momentum))
 
 
 def _one_if_none(directions: int | None) -> int:
@@ -133,23 +185,29 @@ def _one_if_none(directions: int | None) -> int:
 def descend(learning_rate: Gain, momentum: Scalar | None) -> optax.GradientTransformation:
     """The heavy ball, on float leaves only, so that integer ones keep their dtype."""
     rate = checked_gain("learning_rate", learning_rate, zero_allowed=True)
-    if rate is None:
-        raise TypeError("`learning_rate` must be a number or a schedule, but got None.")
     links = [optax.scale_by_schedule(lambda count: -gain_at(rate, count))]
     if momentum is not None:
         check_fraction("momentum", momentum)
         links.append(optax.trace(momentum))
     inner = optax.chain(*links)
 
-    def floats_of(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf if measuring.is_float(leaf) else None, tree)
+    def floats_of(params: PyTree, updates: PyTree) -> PyTree:
+        def chosen(leaf: Any, update: jax.Array | None) -> jax.Array | None:
+            if not is_inexact(leaf):
+                return None
+            return jnp.zeros_like(leaf) if update is None else update
+
+        return jax.tree.map(chosen, params, updates)
+
+    def finished(_: Any, gradient: Any, step: jax.Array | None) -> jax.Array | None:
+        return gradient if gradient is None or step is None else step.astype(gradient.dtype)
 
     def update(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
-        steps, new_state = inner.update(floats_of(updates), state)
+        steps, new_state = inner.update(floats_of(params, updates), state)
         # An injected float32 hyperparameter would otherwise widen half-precision leaves.
         new_state = jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state)
-        return jax.tree.map(
-            lambda old, step: old if step is None else step.astype(old.dtype), updates, steps
-        ), new_state
+        return jax.tree.map(finished, params, updates, steps), new_state
 
-    return optax.GradientTransformation(lambda params: inner.init(floats_of(params)), update)
+    return optax.GradientTransformation(
+        lambda params: inner.init(floats_of(params, params)), update
+    )

@@ -16,7 +16,8 @@ from jspsa._settings import applied, current_settings, own_settings
 from jspsa._structs import PyTree, Scalar, choose
 from jspsa.constraints import Space
 from jspsa.estimators.hessian import HessianEstimator, as_hessian_estimator
-from jspsa.estimators.measuring import Probed, measure_points
+from jspsa.estimators.measuring import Objective, measure_points
+from jspsa.estimators.probed import Probed
 from jspsa.gains import Gain
 from jspsa.kernels.flat_kernel import FlatKernel, Measure, absorb, ask
 from jspsa.kernels.plan import Plan
@@ -26,8 +27,8 @@ from jspsa.methods.base import Settings, Task
 from jspsa.methods.newton.definite import DefiniteMap
 from jspsa.methods.newton.factories import assemble
 from jspsa.methods.newton.recursions import Recursion
-from jspsa.transforms.objective import objective_of_update
-from jspsa.transforms.state import ProbeState, first_state, next_state, step_key
+from jspsa.transforms.objective import measuring_transform
+from jspsa.transforms.state import ProbeState, find_state, first_state, next_state, step_key
 
 _ENDLESS = 2**30
 
@@ -53,6 +54,8 @@ def newton(
     mask: PyTree = None,
     scales: PyTree = None,
     crn: bool = False,
+    has_aux: bool = False,
+    initial_aux: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A stochastic Newton method as a whole optimizer: ``update = -learning_rate P(H)^-1 g``.
 
@@ -67,8 +70,9 @@ def newton(
         estimator: ``"spsa"``, ``"spsa3"``, ``"rdsa"``, or a Hessian estimator from
             :mod:`jspsa.estimators`.
 
-    ``key``, ``value_fn``, ``mask``, ``scales`` and ``crn`` are as in :func:`estimate_gradient`, and
-    the rest as in :func:`jspsa.methods.newton_spsa`. :func:`last_hessian` reads the estimate.
+    ``key``, ``value_fn``, ``mask``, ``scales``, ``crn``, ``has_aux`` and ``initial_aux`` are as in
+    :func:`estimate_gradient`, and the rest as in :func:`jspsa.methods.newton_spsa`.
+    :func:`last_hessian` reads the estimate.
 
     >>> import jax.numpy as jnp
     >>> last_hessian(newton(0.1, c=0.1, initial_hessian=2.0).init(jnp.ones(1)))
@@ -116,12 +120,12 @@ def newton(
             inner = phase.init(x, settings)
         return NewtonState(first_state(key, params), inner)
 
-    def update(
-        updates: PyTree, state: NewtonState, params: PyTree = None, **extra_args: Any
-    ) -> tuple[PyTree, NewtonState]:
-        plain, users = objective_of_update(params, value_fn, extra_args, crn), current_settings()
+    def step_in_own_settings(
+        plain: Objective, state: NewtonState, params: PyTree
+    ) -> tuple[PyTree, NewtonState, PyTree]:
+        users = current_settings()
 
-        def objective(point: PyTree, key: jax.Array) -> jax.Array:
+        def objective(point: PyTree, key: jax.Array) -> tuple[jax.Array, PyTree]:
             with applied(users):
                 return plain(point, key)
 
@@ -129,23 +133,24 @@ def newton(
             return step(objective, state, params)
 
     def step(
-        objective: Callable[[PyTree, jax.Array], jax.Array], state: NewtonState, params: PyTree
-    ) -> tuple[PyTree, NewtonState]:
+        objective: Objective, state: NewtonState, params: PyTree
+    ) -> tuple[PyTree, NewtonState, PyTree]:
         probed = Probed(params, mask)
         x, unravel = ravel_pytree(probed.center)
         calibration, newton = kernels(probed, x.dtype)
         own_key, calibration_key = jax.random.split(step_key(state.probe))
 
-        def measure(stepper: Stepper, k: jax.Array, carry: Carry) -> jax.Array:
+        def measure(stepper: Stepper, k: jax.Array, carry: Carry) -> tuple[jax.Array, PyTree]:
             points = ask(stepper, k, carry)
 
-            def at(index: jax.Array, key: jax.Array) -> jax.Array:
-                return objective(probed.params_at(unravel(points[index])), key).astype(x.dtype)
+            def at(index: jax.Array, key: jax.Array) -> tuple[jax.Array, PyTree]:
+                value, aux = objective(probed.params_at(unravel(points[index])), key)
+                return value.astype(x.dtype), aux
 
             return measure_points(at, stepper.noise_key(k, jnp.int32(0)), len(points), x.size, crn)
 
         def calibrated() -> PyTree:
-            settings = _calibrate(calibration, measure, x, calibration_key)
+            settings = _calibrate(calibration, lambda *at: measure(*at)[0], x, calibration_key)
             return choose(True, newton.phases[0].init(x, settings), state.inner)
 
         count, inner = state.probe.count, state.inner
@@ -156,23 +161,17 @@ def newton(
         stepper = _stepper_at(newton, count, own_key)
         # Later links of the chain may have changed the last step: the parameters know best.
         carry = Carry(inner._replace(x=x), Tally.blank())
-        values = measure(stepper, count, carry)
+        values, aux = measure(stepper, count, carry)
         inner = absorb(stepper, count, carry, values).state
         steps = probed.as_updates(unravel(inner.x - x))
-        return steps, NewtonState(next_state(state.probe, values), inner)
+        return steps, NewtonState(next_state(state.probe, values), inner), aux
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return measuring_transform(init, step_in_own_settings, value_fn, crn, has_aux, initial_aux)
 
 
 def last_hessian(state: PyTree) -> jax.Array:
     """The Hessian estimate in an optimizer's state, over the flattened trainable leaves."""
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, NewtonState))
-    for node in nodes:
-        if isinstance(node, NewtonState):
-            return node.inner.plain_hessian()
-    raise ValueError(
-        "This state holds no Newton transform. Pass what `tx.init` or `tx.update` gave."
-    )
+    return find_state(state, NewtonState, "Newton transform").inner.plain_hessian()
 
 
 def _no_decay(gain: Gain | None) -> float | None:

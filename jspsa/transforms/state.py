@@ -1,6 +1,6 @@
 """The state that every transform keeps, and how to reach it inside a chain."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,9 @@ import optax
 
 from jspsa._keys import KeyLike, as_key, key_words, wrap_words
 from jspsa._structs import PyTree
+from jspsa.estimators.probed import is_inexact
+
+T = TypeVar("T")
 
 
 class ProbeState(NamedTuple):
@@ -23,6 +26,13 @@ class ProbeState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # optax's name, though tuples have a count too.
     key_data: jax.Array
     value: jax.Array
+
+
+class AuxState(NamedTuple):
+    """Wraps a transform's state under ``has_aux=True``, so that other states keep their layout."""
+
+    inner: PyTree
+    aux: PyTree
 
 
 def first_state(key: KeyLike, params: PyTree) -> ProbeState:
@@ -46,9 +56,42 @@ def last_value(state: PyTree) -> jax.Array:
 
     The probes lie either side of the parameters, so on a convex loss this reads a little high.
     """
-    nodes, _ = _nodes(state)
-    value = next(node for node in nodes if isinstance(node, ProbeState)).value
-    return value[...]  # Flax NNX wraps each array in a variable.
+    probe = find_state(state, ProbeState, "jspsa transform")
+    return probe.value[...]  # Flax NNX wraps each array in a variable.
+
+
+def last_aux(state: PyTree) -> PyTree:
+    """The auxiliary data of the last update, from the state of a transform with ``has_aux=True``.
+
+    Floats are averaged over the update's probes, and other leaves come from its first probe.
+    Before any update it is ``initial_aux``.
+
+    >>> import jax.numpy as jnp, jspsa
+    >>> tx, x = jspsa.transforms.spsa(0.1, c=0.5, has_aux=True), jnp.float32(3)
+    >>> _, state = tx.update(None, tx.init(x), x, value_fn=lambda x: (x**2, {"twice": 2 * x}))
+    >>> last_aux(state)
+    {'twice': Array(6., dtype=float32)}
+    """
+    aux = find_state(state, AuxState, "transform with `has_aux=True`").aux
+    return jax.tree.map(lambda leaf: leaf[...], aux, is_leaf=_is_optimizer_variable)
+
+
+def _is_optimizer_variable(node: Any) -> bool:
+    return any(base.__name__ == "OptState" for base in type(node).__mro__)
+
+
+def next_aux(old: PyTree, stacked: PyTree) -> PyTree:
+    """One value for the probes of an update, with the dtypes of ``old`` if there is one."""
+    new = jax.tree.map(lambda each: each.mean(axis=0) if is_inexact(each) else each[0], stacked)
+    if old is None:
+        return new
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (old, new)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"The objective's auxiliary data has the shapes {shapes[1]}, but the state holds "
+            f"{shapes[0]}. Return the same structure each time, and give `initial_aux` that too."
+        )
+    return jax.tree.map(lambda x, like: x.astype(like.dtype) if is_inexact(like) else x, new, old)
 
 
 def reseed(state: PyTree, key: KeyLike) -> PyTree:
@@ -59,19 +102,19 @@ def reseed(state: PyTree, key: KeyLike) -> PyTree:
     >>> keys = jax.random.split(jax.random.key(0), 8)
     >>> states = jax.vmap(lambda key: reseed(tx.init(jnp.ones(3)), key))(keys)
     """
-    nodes, structure = _nodes(state)
+    find_state(state, ProbeState, "jspsa transform")
+    nodes, structure = jax.tree.flatten(state, is_leaf=lambda node: isinstance(node, ProbeState))
     places = [place for place, node in enumerate(nodes) if isinstance(node, ProbeState)]
     for place, words in zip(
         places, jax.random.key_data(jax.random.split(as_key(key), len(places))), strict=True
     ):
         nodes[place] = nodes[place]._replace(key_data=words)
-    return structure.unflatten(nodes)
+    return jax.tree.unflatten(structure, nodes)
 
 
-def _nodes(state: PyTree) -> tuple[list[Any], Any]:
-    nodes, structure = jax.tree.flatten(state, is_leaf=lambda node: isinstance(node, ProbeState))
-    if not any(isinstance(node, ProbeState) for node in nodes):
-        raise ValueError(
-            "This state holds no jspsa transform. Pass what `tx.init` or `tx.update` gave."
-        )
-    return nodes, structure
+def find_state(state: PyTree, kind: type[T], what: str) -> T:
+    """The first node of that kind in an optimizer's state. ``what`` names it in the error."""
+    for node in jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind)):
+        if isinstance(node, kind):
+            return node
+    raise ValueError(f"This state holds no {what}. Pass what `tx.init` or `tx.update` gave.")

@@ -41,7 +41,10 @@ def test_no_hessian_estimator_promotes_a_rank(name):
     assert jax.eval_shape(lambda: hessian(PARAMS, key=0)).shape == (70, 70)
 
 
-def test_an_eager_step_makes_no_nan():
-    tx, x = transforms.spsa(0.25, 0.5), jnp.ones(1)
-    updates, _ = tx.update(None, tx.init(x), x, value_fn=loss)
-    assert updates == -0.5
+@pytest.mark.parametrize("rate", [0.25, None])
+def test_eager_steps_make_no_nan_and_may_call_numpy(rate):
+    tx, x = transforms.spsa(rate, 0.5), jnp.ones(1)
+    state = tx.init(x)
+    for _ in range(3):
+        updates, state = tx.update(None, state, x, value_fn=lambda x: np.sum(np.asarray(x) ** 2))
+    assert updates[0] == pytest.approx(-2 * (rate or transforms.last_rate(state))) and updates < 0

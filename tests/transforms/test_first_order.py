@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +29,12 @@ def train(tx, steps, params=PARAMS, gradient=lambda _: None, state=None, **extra
         updates, state = tx.update(gradient(params), state, params, **extra)
         return (optax.apply_updates(params, updates), state), None
 
-    params = jax.tree.map(jnp.asarray, params)
-    return jax.lax.scan(step, (params, tx.init(params) if state is None else state), length=steps)[
-        0
-    ]
+    @jax.jit
+    def run(params, state):
+        first = tx.init(params) if state is None else state
+        return jax.lax.scan(step, (params, first), length=steps)[0]
+
+    return run(params, state)
 
 
 def assert_close(found, expected, **tolerance):
@@ -97,6 +101,48 @@ def test_extra_keywords_reach_the_objective_and_unknown_ones_are_passed_over():
     assert_close(params, np.array([1, 2]), atol=1e-3)
 
 
+def test_a_keyword_replaces_the_default_of_a_partial():
+    def fit(x, batch, weight):
+        return weight * jnp.sum((x - batch) ** 2)
+
+    tx, x = exact_gradient(), jnp.zeros(1)
+    bound = functools.partial(fit, batch=0.0, weight=2.0)
+    assert tx.update(None, tx.init(x), x, value_fn=bound, batch=3.0, other=1)[0] == -12
+
+
+def test_complex_leaves_are_trained_and_grad_keeps_jaxs_convention():
+    def distance(params):
+        return jnp.sum(jnp.abs(params["z"] - (1 - 2j)) ** 2) + params["r"] ** 2
+
+    start = {"z": jnp.zeros(2, jnp.complex64), "r": jnp.float32(1)}
+    tx = transforms.spsa(0.05, momentum=0.5, scales={"z": jnp.array([1.0, 1.2]), "r": 1.0})
+    found, _ = train(tx, 300, start, value_fn=distance)
+    assert_close(found, {"z": np.full(2, 1 - 2j), "r": 0}, atol=1e-3)
+    gradient = jax.jit(jspsa.grad(distance, estimator="fdsa", c=0.5))(start, key=0)
+    assert_close(gradient, jax.jit(jax.grad(distance))(start), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "factory", [transforms.spsa, functools.partial(transforms.newton, 0.1, estimator="spsa3")]
+)
+def test_auxiliary_data_comes_from_the_probes_at_no_cost(factory):
+    seen = []
+
+    def with_metrics(x):
+        jax.debug.callback(seen.append, x)
+        return x**2, {"square": x**2, "count": jnp.int32(7)}
+
+    first = {"square": 0.0, "count": 0}
+    options = {"learning_rate": 0.1} if factory is transforms.spsa else {}
+    tx = factory(c=0.5, has_aux=True, initial_aux=first, **options)
+    assert transforms.last_aux(tx.init(3.0)) == first
+    _, state = train(tx, 1, 3.0, value_fn=with_metrics)
+    aux = transforms.last_aux(state)
+    jax.effects_barrier()
+    assert len(seen) == (2 if options else 3) and aux["count"] == 7
+    assert aux["square"] == pytest.approx(np.mean(np.square(seen)))
+
+
 def test_frozen_integer_and_none_leaves_are_neither_probed_nor_moved():
     params = PARAMS | {"count": np.int32(2**30 + 1), "nothing": None}
 
@@ -138,7 +184,7 @@ def test_the_state_is_small_unless_momentum_is_on():
     def largest(tx):
         return max(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(tx.init, jnp.ones(1000))))
 
-    assert largest(transforms.spsa(0.1)) == 2
+    assert largest(transforms.spsa(0.1)) == 2 and largest(transforms.spsa()) == 16
     assert largest(transforms.spsa(0.1, momentum=0.9)) == 1000
 
 
@@ -187,6 +233,19 @@ def test_each_vmapped_lane_gets_its_own_key():
             "frozen",
         ),
         (lambda: transforms.spsa(-0.1), "learning_rate"),
+        (lambda: transforms.spsa(0.1, decay=0.5), "for the automatic rate"),
+        (lambda: transforms.spsa(0.1, None), "with no learning rate"),
+        (lambda: transforms.spsa(initial_aux=0.0), "has_aux=True"),
+        (lambda: train(transforms.spsa(), 1, value_fn=lambda p: (loss(p), 1)), "has_aux=True"),
+        (lambda: train(transforms.spsa(has_aux=True), 1, value_fn=loss), r"\(loss, aux\)"),
+        (
+            lambda: train(
+                transforms.spsa(has_aux=True, initial_aux=0.0), 1, value_fn=lambda p: (loss(p), p)
+            ),
+            "give `initial_aux` that too",
+        ),
+        (lambda: transforms.last_rate(transforms.spsa(0.1).init(PARAMS)), "automatic"),
+        (lambda: transforms.last_aux(transforms.spsa(0.1).init(PARAMS)), "has_aux=True"),
         (lambda: transforms.spsa(0.1, 0), "`c`"),
         (lambda: transforms.spsa(0.1, perturbation="uniform"), "RDSA"),
         (lambda: transforms.last_value(optax.sgd(0.1).init(PARAMS)), "no jspsa transform"),

@@ -1,5 +1,8 @@
 """The transforms inside real training libraries."""
 
+import functools
+
+import chex
 import equinox
 import jax
 import jax.numpy as jnp
@@ -53,23 +56,95 @@ def test_linen_with_a_bound_objective_or_with_value_and_grad():
         step(linen_state(transforms.spsa(0.1)))
 
 
-def test_nnx_optimizer():
-    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, transforms.spsa(0.05, momentum=0.5), wrt=nnx.Param)
+class Regularised(nnx.Module):
+    def __init__(self, rngs):
+        self.norm, self.dropout = nnx.BatchNorm(2, rngs=rngs), nnx.Dropout(0.1, rngs=rngs)
+        self.linear = nnx.Linear(2, 1, rngs=rngs)
+
+    def __call__(self, inputs):
+        return self.linear(self.dropout(self.norm(inputs)))
+
+
+def test_nnx_statistics_advance_once_a_step_and_the_probes_share_their_masks():
+    model = Regularised(nnx.Rngs(0))
+    statistics = nnx.as_pure(nnx.state(model, nnx.BatchStat))
+    tx = transforms.spsa(crn=True, has_aux=True, initial_aux=(statistics, jnp.zeros((16, 2))))
+    optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer):
         graph, params, rest = nnx.split(model, nnx.Param, ...)
 
-        def loss(params, batch):
-            return error(nnx.merge(graph, params, rest)(batch))
+        def loss(params, key, batch):
+            probe = nnx.merge(graph, params, rest, copy=True)
+            nnx.reseed(probe, default=key)
+            kept = (nnx.clone(probe).dropout(jnp.ones_like(batch)) > 0).astype(float)
+            return error(probe(batch)), (nnx.as_pure(nnx.state(probe, nnx.BatchStat)), kept)
 
-        optimizer.update(model, params, value_fn=loss, batch=INPUTS)
+        optimizer.update(model, params, value_fn=loss, batch=INPUTS + 5)
+        statistics, kept = transforms.last_aux(optimizer.opt_state)
+        nnx.update(model, statistics)
+        return kept
 
-    for _ in range(200):
-        step(model, optimizer)
-    assert error(model(INPUTS)) < 1e-4
-    assert transforms.last_value(optimizer.opt_state) < 1e-2
+    masks = np.array([step(model, optimizer) for _ in range(200)])
+    # Each is the mean over two probes, so a half would show that they differed.
+    assert set(np.unique(masks)) == {0, 1} and masks.std(axis=0).min() > 0
+    np.testing.assert_allclose(model.norm.mean[...], (1 - 0.99**200) * (INPUTS + 5).mean(0), 1e-4)
+    assert transforms.last_rate(optimizer.opt_state) > 0
+    assert transforms.last_value(optimizer.opt_state) < TARGETS.var() / 2
+
+
+class Scaled(equinox.Module):
+    weight: jax.Array
+    factor: float
+
+
+def scaled_loss(model):
+    return (model.factor * model.weight - 3) ** 2
+
+
+@pytest.mark.parametrize(
+    "tx",
+    [transforms.spsa(0.1, crn=True), transforms.spsa(momentum=0.5), transforms.newton(0.1, 0.1)],
+    ids=["given", "automatic", "newton"],
+)
+def test_a_modules_python_numbers_get_no_update(tx):
+    linear = equinox.nn.Linear(2, 1, key=jax.random.key(0))
+    model = equinox.nn.Sequential([equinox.nn.Dropout(0.5), linear])
+
+    def loss(model, key):
+        assert type(model[0].p) is float
+        return jnp.sum(model(jnp.ones(2), key=key) ** 2)
+
+    update = functools.partial(tx.update, None, value_fn=loss)
+    updates, _ = equinox.filter_eval_shape(update, tx.init(model), model)
+    assert updates[0].p is None and updates[0].inference is None
+    assert updates[1].weight.shape == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("tx", "jit"),
+    [
+        (optax.chain(transforms.estimate_gradient(), optax.adam(0.1)), equinox.filter_jit),
+        (transforms.spsa(0.5, momentum=0.5), jax.jit),
+    ],
+    ids=["a later link", "jit"],
+)
+def test_they_stay_untrained_when_something_makes_arrays_of_them(tx, jit):
+    @jit
+    def step(carry):
+        model, state = carry
+        updates, state = tx.update(None, state, model, value_fn=scaled_loss)
+        return equinox.apply_updates(model, updates), state
+
+    model = Scaled(jnp.float32(1), 0.5)
+    model, _ = repeat(step, (model, tx.init(model)))
+    assert model.factor == 0.5 and model.weight == pytest.approx(6, abs=0.01)
+
+
+def test_a_python_float_in_a_plain_container_is_still_a_parameter():
+    tx, params = transforms.spsa(0.25, 0.5, mask=[False, True]), [jnp.ones(1), 3.0]
+    assert tx.update(None, tx.init(params), params, value_fn=lambda p: p[1] ** 2)[0][1] == -1.5
 
 
 @pytest.mark.parametrize("filtered", [True, False])
@@ -107,14 +182,44 @@ def through_orbax(state, blank, folder):
         return saver.restore(folder / "state", blank)
 
 
-@pytest.mark.parametrize("round_trip", [through_flax, through_orbax])
-def test_a_restored_state_continues_bit_for_bit(round_trip, tmp_path):
-    tx = transforms.spsa(0.02, momentum=0.5, key=jax.random.key(5), value_fn=linen_loss)
+@pytest.mark.parametrize(("round_trip", "rate"), [(through_flax, 0.02), (through_orbax, None)])
+def test_a_restored_state_continues_bit_for_bit(round_trip, rate, tmp_path):
+    tx = transforms.spsa(rate, momentum=0.5, key=jax.random.key(5), value_fn=linen_loss)
     step = jax.jit(lambda state: state.apply_gradients(grads=state.params))
     halfway = repeat(step, linen_state(tx), 5)
     blank = jax.tree.map(jnp.zeros_like, halfway)
     restored = round_trip(halfway, blank, tmp_path)
     jax.tree.map(np.testing.assert_array_equal, repeat(step, restored, 5), repeat(step, halfway, 5))
+
+
+@pytest.mark.parametrize(
+    ("name", "tx"),
+    [
+        ("spsa", transforms.spsa(0.05, momentum=0.5, key=3)),
+        ("rdsa", transforms.rdsa(0.05, 0.1, directions=2)),
+        ("injected", optax.inject_hyperparams(transforms.spsa)(0.05)),
+    ],
+)
+def test_a_state_saved_by_release_0_1_continues_as_it_did_there(name, tx, stored_files):
+    """The file holds the parameters and the state after 5 such updates, and after 10."""
+
+    def loss(params, key):
+        bowl = jnp.sum(params["w"] ** 2) + jnp.sum((params["b"] - 1) ** 2)
+        return bowl + 0.01 * jax.random.normal(key)
+
+    @jax.jit
+    def step(carry):
+        params, state = carry
+        updates, state = tx.update(None, state, params, value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    params = {"w": jnp.ones(4), "b": jnp.zeros(())}
+    stored = serialization.msgpack_restore(
+        (stored_files / "transform-states-0.1.msgpack").read_bytes()
+    )
+    now, expected = serialization.from_state_dict([(params, tx.init(params))] * 2, stored[name])
+    # Equal on the machine that wrote the file. Another processor may round otherwise.
+    chex.assert_trees_all_close(repeat(step, now, 5), expected, rtol=1e-4, atol=1e-5)
 
 
 def test_trains_a_digit_classifier_on_its_error_rate():
@@ -127,9 +232,7 @@ def test_trains_a_digit_classifier_on_its_error_rate():
     def error_rate(weights, images=train, labels=train_labels):
         return jnp.mean(jnp.argmax(images @ weights, axis=1) != labels)
 
-    tx = optax.chain(
-        transforms.estimate_gradient(c=0.1), optax.adam(optax.linear_schedule(0.01, 0, 8000))
-    )
+    tx = transforms.spsa()
 
     def step(carry, _):
         weights, state = carry
@@ -137,6 +240,6 @@ def test_trains_a_digit_classifier_on_its_error_rate():
         return (optax.apply_updates(weights, updates), state), None
 
     start = jnp.zeros((64, 10))
-    (weights, _), _ = jax.lax.scan(step, (start, tx.init(start)), length=8000)
+    (weights, _), _ = jax.lax.scan(step, (start, tx.init(start)), length=4000)
     assert not jax.jit(jax.grad(error_rate))(weights).any()
     assert 1 - error_rate(weights, held_out, held_out_labels) >= 0.9

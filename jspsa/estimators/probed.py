@@ -1,0 +1,152 @@
+"""Which leaves of a pytree are parameters, and their form while they are perturbed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jspsa._checks import check_all_positive, is_traced
+from jspsa._structs import PyTree, Scalar
+from jspsa.constraints import at_least, smallest_reach
+
+_ARRAYS = jax.Array | np.ndarray | np.generic
+
+
+def is_inexact(leaf: Any) -> bool:
+    """Whether ``leaf`` is a real or complex floating-point number, or an array of them."""
+    if isinstance(leaf, _ARRAYS):
+        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, float | complex)
+
+
+def spread(name: str, prefix: PyTree, params: PyTree) -> list[Any]:
+    """For each leaf of ``params``, its entry in ``prefix``: a scalar, or a tree like the top."""
+    try:
+        return jax.tree.leaves(jax.tree.broadcast(prefix, params))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be one value, or a pytree like the parameters "
+            f"({jax.tree.structure(params)}), but is {jax.tree.structure(prefix)}."
+        ) from error
+
+
+class Probed:
+    """The leaves of ``params`` that get perturbed: the floats that ``mask`` does not freeze.
+
+    Attributes:
+        center: Those leaves, in float32 or better, so that differences keep their digits. A complex
+            leaf is its real and imaginary parts, stacked on a new first axis.
+        dtypes: The dtypes in which the objective sees them.
+    """
+
+    def __init__(self, params: PyTree, mask: PyTree = None) -> None:
+        self.params = params
+        self.leaves, self.structure = jax.tree.flatten(params)
+        # A module of flags is callable too.
+        if callable(mask) and jax.tree_util.all_leaves([mask]):
+            mask = mask(params)
+        free = spread("mask", True if mask is None else mask, params)
+        if len(free) != len(self.leaves) or any(np.ndim(flag) or is_traced(flag) for flag in free):
+            raise ValueError(
+                "`mask` must hold one Python bool for each leaf or subtree. Under "
+                "optax.inject_hyperparams, list it in `static_args`."
+            )
+        self.is_setting = module_settings(params)
+        self.positions = [
+            position
+            for position, leaf in enumerate(self.leaves)
+            if free[position] and is_inexact(leaf) and not self.is_setting[position]
+        ]
+        originals = [jnp.asarray(self.leaves[i]) for i in self.positions]
+        self.dtypes = [leaf.dtype for leaf in originals]
+        parts = [jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x for x in originals]
+        self.center = [x.astype(jnp.promote_types(x.dtype, jnp.float32)) for x in parts]
+        self.size = sum(leaf.size for leaf in self.center)
+        if self.size == 0:
+            raise ValueError(
+                "There is nothing to perturb: the parameters hold no floats, or the mask freezes "
+                "them all. Pass floating-point parameters."
+            )
+
+    def reach(
+        self, c: Scalar | list[Scalar], scales: PyTree = None, center: list[jax.Array] | None = None
+    ) -> list[jax.Array]:
+        """Each parameter's probe size: ``c * scales``, widened where rounding would swallow it.
+
+        ``c`` is one number, or one for each leaf of ``center``.
+        """
+        sizes = c if isinstance(c, list) else [c] * len(self.center)
+        reaches = []
+        for size, factor, x, dtype in zip(
+            sizes, self.factors(scales), center or self.center, self.dtypes, strict=True
+        ):
+            precision = jnp.finfo(dtype)
+            reach = jnp.asarray(size, x.dtype) * factor
+            reach = at_least(reach, smallest_reach(x, float(precision.eps)))
+            if precision.dtype != x.dtype:
+                # Divide by the distance that the rounded probe really moves.
+                far = jax.lax.reduce_precision(abs(x) + reach, precision.nexp, precision.nmant)
+                reach = far - abs(x)
+            reaches.append(reach)
+        return reaches
+
+    def factors(self, scales: PyTree) -> list[jax.Array]:
+        """The entry of ``scales`` for each leaf of ``center``."""
+        if isinstance(scales, list) and len(self.leaves) == 1 and self.params is self.leaves[0]:
+            scales = jnp.asarray(scales)
+        entries = spread("scales", 1.0 if scales is None else scales, self.params)
+        factors = []
+        for position, x in zip(self.positions, self.center, strict=True):
+            _check_scale(entries[position], np.shape(self.leaves[position]))
+            factor = jnp.asarray(entries[position], x.dtype)
+            factors.append(factor[None] if 0 < factor.ndim < x.ndim else factor)
+        return factors
+
+    def params_at(self, point: list[jax.Array]) -> PyTree:
+        """The parameters, with the perturbed leaves replaced by ``point``."""
+        return self._merge(point, self.leaves)
+
+    def as_updates(self, gradient: list[jax.Array]) -> PyTree:
+        """``gradient`` shaped like the parameters, with zeros for the other arrays."""
+        # Even a zero would turn a module's number into an array, which the next step would train.
+        pairs = zip(self.leaves, self.is_setting, strict=True)
+        return self._merge(gradient, [None if fixed else _zero_update(x) for x, fixed in pairs])
+
+    def _merge(self, chosen: list[jax.Array], others: list[Any]) -> PyTree:
+        leaves = list(others)
+        for position, leaf, dtype in zip(self.positions, chosen, self.dtypes, strict=True):
+            is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+            leaves[position] = (jax.lax.complex(*leaf) if is_complex else leaf).astype(dtype)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def module_settings(params: PyTree) -> list[bool]:
+    """For each leaf, whether it is a module's Python value, such as a dropout rate.
+
+    A Python float in a plain container is a parameter, as it would be under ``jax.jit``.
+    """
+    has_arrays = any(isinstance(leaf, _ARRAYS) for leaf in jax.tree.leaves(params))
+    return [
+        has_arrays and _is_module(node) and not isinstance(leaf, _ARRAYS)
+        for node in jax.tree.leaves(params, is_leaf=_is_module)
+        for leaf in jax.tree.leaves(node)
+    ]
+
+
+def _is_module(node: Any) -> bool:
+    return callable(node) or any(base.__name__ == "Module" for base in type(node).__mro__)
+
+
+def _check_scale(scale: Any, shape: tuple[int, ...]) -> None:
+    if np.shape(scale) not in ((), shape):
+        raise ValueError(f"`scales` has shape {np.shape(scale)} for a parameter of shape {shape}.")
+    check_all_positive("scales", scale)
+
+
+def _zero_update(leaf: Any) -> jax.Array | None:
+    if not isinstance(leaf, _ARRAYS | int | float | complex):
+        return None
+    return (
+        None if jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key) else jnp.zeros_like(leaf)
+    )
