@@ -51,14 +51,17 @@ def accepted_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict
 class Caller:
     """Calls ``fun`` with its key or seed in the right place among the other arguments.
 
-    A class rather than a closure, so that executors can send it to other processes.
+    A class rather than a closure, so that executors can send it to other processes. ``sign``
+    is for whoever turns its values into a loss: a call returns what ``fun`` does.
     """
 
-    def __init__(self, fun: Callable[..., Any], randomness: str | None = "key") -> None:
+    def __init__(
+        self, fun: Callable[..., Any], randomness: str | None = "key", sign: int = 1
+    ) -> None:
         if not callable(fun):
             raise TypeError(f"The objective must be a function, but got {fun!r}.")
         parameters = _parameters(fun)
-        self.fun = fun
+        self.fun, self.sign = fun, sign
         self.name = randomness if randomness in parameters else None
         self.position: int | None = None
         self.by_position = False

@@ -134,14 +134,15 @@ class Comparison:
     def differences(self, baseline: str | None = None) -> Table:
         """Each method's paired difference from ``baseline``, by default each problem's first.
 
-        ``wins`` is the share of replications in which the method ends lower than the baseline.
+        ``wins`` is the share of replications in which the method ends better than the baseline.
         """
         rows = []
         for entry in self:
             other = entries_of(self, entry.problem)[0].method if baseline is None else baseline
             paired = self.difference(entry.method, other, problem=entry.problem)
             if entry.method != other:
-                wins = {"wins": float(np.mean(paired.values < 0))}
+                sign = -1 if entry.study.info.get("maximize") else 1
+                wins = {"wins": float(np.mean(sign * paired.values < 0))}
                 rows.append(_labels(entry) | {"baseline": other} | _cells(paired) | wins)
         baselines = {row["baseline"] for row in rows}
         if len(baselines) != 1:

@@ -59,13 +59,15 @@ class MeasuringScorer:
 
     setup: Setup
     count: int
+    maximize: bool
 
     problem = None
     metric = "loss"
 
     @property
     def description(self) -> str:
-        return "loss" if self.count == 1 else f"loss (mean of {self.count} fresh measurements)"
+        name = "value" if self.maximize else "loss"
+        return name if self.count == 1 else f"{name} (mean of {self.count} fresh measurements)"
 
     def __call__(self, points: PyTree) -> np.ndarray:
         """The scores of points whose two leading axes are replications and times."""
@@ -87,10 +89,11 @@ class MeasuringScorer:
         else:
             with setup.scope():
                 measured = np.asarray(_compiled(setup.objective, flat, keys, self.count), float)
+            measured = setup.options.sign * measured
         # As in a run's own final estimate, a measurement that failed is passed over.
         finite = np.isfinite(measured)
         shares = np.where(finite, measured, 0) / np.maximum(finite.sum(-1, keepdims=True), 1)
-        return np.where(finite.any(-1), shares.sum(-1), np.inf)
+        return np.where(finite.any(-1), shares.sum(-1), -np.inf if self.maximize else np.inf)
 
     def _on_host(self, flat: np.ndarray, key_table: np.ndarray) -> np.ndarray:
         rows = zip(flat, key_table, strict=True)
@@ -131,7 +134,10 @@ def make_scorer(
             "Scores come from the noise-free loss, so leave `scoring_measurements` out."
         )
     x0 = setup.layout.for_result(starts[:, None])
+    maximize = bool(setup.options.maximize)
     if isinstance(exact, Problem):
+        if maximize:
+            raise ValueError(f"Problem {exact.name!r} is one to minimize, so leave `maximize` out.")
         if not setup.layout.is_vector:
             raise ValueError(f"Problem {exact.name!r} takes one vector, so `x0` must be one.")
         known = KnownScorer(exact, metric or "normalized_loss", np.asarray(x0, float)[:, 0])
@@ -143,8 +149,8 @@ def make_scorer(
             "jspsa.problems.Problem as the objective or as `loss`."
         )
     if exact is None:
-        return MeasuringScorer(setup, _measurement_count(setup, measurements))
-    scorer = MeasuringScorer(_prepare_loss(exact, setup, starts[0]), 1)
+        return MeasuringScorer(setup, _measurement_count(setup, measurements), maximize)
+    scorer = MeasuringScorer(_prepare_loss(exact, setup, starts[0]), 1, maximize)
     scorer(jax.tree.map(lambda leaf: leaf[:1], x0))
     return scorer
 

@@ -42,6 +42,10 @@ class AskTell:
         budget: int | None = None,
         steps: int | None = None,
         key: KeyLike = 0,
+        maximize: bool = False,
+        scales: PyTree = None,
+        period: PyTree = None,
+        log_scale: PyTree = False,
         bounds: Any = None,
         projection: Callable[[PyTree], PyTree] | None = None,
         integer: PyTree = None,
@@ -124,5 +128,5 @@ class AskTell:
             request = self._run.next_request()
             if request is None:
                 raise RuntimeError("The run is over: check `done` first, and read `result()`.")
-            self._exchange = Exchange(request)
+            self._exchange = Exchange(request, self._run.setup.options.sign)
         return self._exchange

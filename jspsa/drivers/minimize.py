@@ -32,6 +32,10 @@ def minimize(
     steps: int | None = None,
     key: KeyLike = 0,
     args: tuple[Any, ...] = (),
+    maximize: bool = False,
+    scales: PyTree = None,
+    period: PyTree = None,
+    log_scale: PyTree = False,
     bounds: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
     integer: PyTree = None,
@@ -64,6 +68,11 @@ def minimize(
         steps: Or: exactly this many iterations, with calibration and the final estimate on top.
         key: An int or a JAX key. It decides every random draw.
         args: Passed to ``fun`` after ``x``. Arrays in it are traced, not baked in.
+        maximize: Seek the highest value. ``fun``, ``target`` and ``hessian`` keep your sign.
+        scales: The size of a sensible first change of each parameter: a scalar or a pytree like
+            ``x0``, with ``None`` where there is none. Given gains count in these units.
+        period: Likewise, for angles. Probes and steps are sized to it, wherever the start is.
+        log_scale: True, or a bool for each parameter: positive ones to search by their ratios.
         bounds: ``(lower, upper)``, each a scalar or a pytree like ``x0``; a list of ``(low, high)``
             pairs; or ``scipy.optimize.Bounds``. Equal bounds fix a parameter.
         projection: A JAX function that maps parameters onto the feasible set, such as those of
@@ -81,7 +90,7 @@ def minimize(
         final_measurements: How many fresh measurements give ``result.fun``. Default: a fiftieth
             of the run, from 2 to 20.
         tol: Stop once no parameter has moved further than this, at two checks in a row.
-        target: Stop once the loss is two standard errors below this. Each check takes 4
+        target: Stop once the loss is two standard errors past this. Each check takes 4
             measurements. Checks come every 50 measurements, and 200 times a run at most.
         max_time: Stop after this many seconds.
         callback: Gets the :class:`Result` so far after each iteration. It stops the run by

@@ -87,7 +87,8 @@ def _compile(
 class Exchange:
     """Ask and tell over one request, at one compiled call an iteration."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, sign: int) -> None:
+        self._sign = sign
         self.count, self.size = request.stepper.phase.num_points, request.stepper.size
         self._first, self._settings = request.k, own_settings() | {jax.enable_x64: True}
         self._carry = _Packing(request.carry)
@@ -108,7 +109,7 @@ class Exchange:
         message[: self._carry.size] = reply[: self._carry.size]
 
     def tell(self, values: Any) -> None:
-        self._message[-self.count :] = values
+        self._message[-self.count :] = np.multiply(self._sign, values)
         self._advance(self.done + 1)
 
     @property
@@ -136,7 +137,7 @@ class Exchange:
 
 def advance_on_host(run: StoppableRun, request: Request) -> None:
     """Step through ``request`` for a slice of time. An exception loses no finished measurement."""
-    exchange = Exchange(request)
+    exchange = Exchange(request, run.setup.options.sign)
     deadline = min(run.deadline, time.monotonic() + SLICE_SECONDS)
     objective = run.setup.host_objective
     assert objective is not None

@@ -9,6 +9,7 @@ from jspsa.drivers.loop.run import Run, to_host
 from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.results import History, Result, Status, with_python_scalars
 from jspsa.drivers.setup.arguments import Setup
+from jspsa.drivers.setup.units import hessian_for_user
 from jspsa.kernels.stepping import without_lanes
 
 
@@ -67,17 +68,19 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
 
 def shaped(setup: Setup, fields: dict[str, Any]) -> dict[str, Any]:
     """The fields of a ``Result``, from those of :func:`flat_fields`."""
-    history = fields["history"]
+    history, sign = fields["history"], setup.options.sign
     if history is not None:
         marks = np.array(setup.marks[: history["x"].shape[-2]])
         history = History(
             setup.plan.measurements(marks),
             setup.plan.iterations(marks),
             setup.layout.for_result(history["x"]),
-            history["settings"],
+            hessian_for_user(history["settings"], history["x"], setup.coordinates, sign),
         )
     return fields | {
         "x": setup.layout.for_result(fields["x"]),
+        "fun": sign * fields["fun"],
+        "settings": hessian_for_user(fields["settings"], fields["x"], setup.coordinates, sign),
         "history": history,
         "compiled": setup.objective is not None,
         "host_reason": setup.host_reason,

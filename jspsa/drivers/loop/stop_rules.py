@@ -81,7 +81,7 @@ class StoppableRun(Run):
         self.pending = {}
         if self._target_is_due():
             mean, error = float(carry.state.mean), float(carry.state.standard_error)
-            reached = mean + _TARGET_MARGIN * error <= self.target  # type: ignore[operator]
+            reached = mean + _TARGET_MARGIN * error <= self.setup.options.sign * self.target  # type: ignore[operator]
             self.rules = self.rules._replace(
                 target_checks=self.rules.target_checks + 1,
                 ending=Status.TARGET if reached else Status.RUNNING,

@@ -30,6 +30,8 @@ from jspsa.drivers.setup.host_objective import HostObjective
 from jspsa.drivers.setup.layout import Layout
 from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.drivers.setup.trial import Trial
+from jspsa.drivers.setup.units import read_coordinates
+from jspsa.kernels.coordinates import Coordinates, framed
 from jspsa.kernels.flat_kernel import FlatKernel
 from jspsa.kernels.plan import Plan, make_plan
 from jspsa.methods.base import Method, Task
@@ -44,6 +46,10 @@ class Options:
     steps: int | None = None
     key: KeyLike = 0
     args: tuple[Any, ...] = ()
+    maximize: bool = False
+    scales: PyTree = None
+    period: PyTree = None
+    log_scale: PyTree = False
     bounds: Any = None
     projection: Callable[[PyTree], PyTree] | None = None
     integer: PyTree = None
@@ -60,6 +66,11 @@ class Options:
     devices: Sequence[Any] | None = None
     memory_limit: float | None = None
 
+    @property
+    def sign(self) -> int:
+        """Turns a value of the objective into the loss that methods see, and back."""
+        return -1 if self.maximize else 1
+
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
         """The options among a driver's ``locals()``, which saves listing them in each driver."""
@@ -75,7 +86,8 @@ class Setup:
         start: Flat; with a row for each replication if they differ.
         marks: The counts of steps at which the history keeps the answer.
         traced: Whether the run is itself inside ``jax.jit`` or ``jax.vmap``.
-        objective: The compiled objective, or ``None`` on the host.
+        coordinates: Those in which the method searches, unless they are the user's.
+        objective: The compiled objective times its sign, or ``None`` on the host.
         host_objective: The objective on the host, unless the user makes the measurements.
         host_reason: Why the run is on the host.
         trial: The first measurements on the host, if choosing it took any.
@@ -92,6 +104,7 @@ class Setup:
     plan: Plan
     marks: tuple[int, ...]
     traced: bool
+    coordinates: Coordinates | None
     caller: Caller | None = None
     objective: TracedObjective | None = None
     host_objective: HostObjective | None = None
@@ -117,7 +130,19 @@ class Setup:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint or another process must match."""
-        return self.record() | (self.described_args or {})
+        identity = self.record() | (self.described_args or {})
+        # Only the names in a file are compared, and every file names its method.
+        if restated := self._restated():
+            identity["method"] = [identity["method"], restated]
+        return identity
+
+    def _restated(self) -> dict[str, Any]:
+        """What stands between the user's problem and the method's, if anything does."""
+        found: dict[str, Any] = {"maximize": True} if self.options.maximize else {}
+        if self.coordinates is not None:
+            found["scales_or_period"] = digest(self.coordinates.size)
+            found["log_scale"] = digest(self.coordinates.is_log)
+        return found
 
     def record(self) -> dict[str, Any]:
         """The settings that decide the result, fit for JSON."""
@@ -143,7 +168,7 @@ class Setup:
             "tol": None if options.tol is None else float(options.tol),
             "target": None if options.target is None else float(options.target),
             "compiled": self.objective is not None,
-        }
+        } | self._restated()
 
 
 def resolve_method(method: Method | str) -> Method:
@@ -168,6 +193,8 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs
     """All of a setup but its objective. ``start`` is ``None`` if it is not known yet."""
     method = resolve_method(options.method)
     budget, steps, final = _read_limits(options)
+    if not isinstance(options.maximize, bool | np.bool_):
+        raise TypeError(f"`maximize` must be True or False, but got {options.maximize!r}.")
     key = key_words(options.key)
     key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
     with _scope(layout):
@@ -184,7 +211,11 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs
             return layout.per_parameter(name, value).astype(layout.dtype)
 
         task = Task(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten)
-        plan = make_plan(method, task, final, options.target is not None, options.tol is not None)
+        coordinates = read_coordinates(
+            layout, start, space, options.scales, options.period, options.log_scale
+        )
+        checks = options.target is not None, options.tol is not None
+        plan = make_plan(framed(method, coordinates), task, final, *checks)
     check_result_size(layout, runs, plan.history_size(options.history))
     marks = plan.history_marks(options.history)
     limit = budget or steps
@@ -193,7 +224,7 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs
             f"`history` counts {'measurements' if budget else 'iterations'} here, and goes past "
             f"the run's {limit}. Drop the later points."
         )
-    return Setup(options, layout, start, key, space, method, task, plan, marks, traced)
+    return Setup(options, layout, start, key, space, method, task, plan, marks, traced, coordinates)
 
 
 def check_result_size(layout: Layout, runs: int, history_points: int) -> None:
@@ -240,6 +271,6 @@ def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
     if options.executor is not None and options.batched:
         raise ValueError("A batched objective gets all its points at once, so drop `executor`.")
     seeded = not takes_key(fun) and takes_seed(fun, 1 + len(options.args))
-    caller = Caller(fun, "seed" if seeded else "key")
+    caller = Caller(fun, "seed" if seeded else "key", options.sign)
     caller.check_crn(options.crn)
     return caller

@@ -72,9 +72,7 @@ def _checked_projection(projection: Callable[[PyTree], PyTree], layout: Layout) 
 
 
 def _read_grid(layout: Layout, integer: PyTree) -> Any:
-    if any(np.asarray(flag).dtype != bool for flag in jax.tree.leaves(integer)):
-        raise TypeError("`integer` must be True, or a bool for each parameter (not their indices).")
-    grid = layout.per_parameter("integer", integer).astype(bool)
+    grid = layout.flags("integer", integer)
     return grid if grid.any() else None
 
 

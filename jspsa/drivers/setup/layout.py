@@ -101,6 +101,14 @@ class Layout:
             pieces.append(xp.broadcast_to(xp.asarray(entry, dtype=float), shape).ravel())
         return xp.concatenate(pieces)
 
+    def flags(self, name: str, value: PyTree) -> Any:
+        """A flat vector of bools from one bool, or from a pytree like the parameters."""
+        if any(np.asarray(flag).dtype != bool for flag in jax.tree.leaves(value)):
+            raise TypeError(
+                f"`{name}` must be True, or a bool for each parameter (not their indices)."
+            )
+        return self.per_parameter(name, jax.tree.map(np.asarray, value)).astype(bool)
+
     def by_leaf(self) -> list[tuple[slice, np.dtype]]:
         """Each leaf's place in the flat vector, and the narrowest dtype that it passes through."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])

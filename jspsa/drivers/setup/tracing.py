@@ -122,7 +122,8 @@ class _Trace:
             point = layout.for_objective(x)
             with observe(caller.fun, *others, forbid_writes=not insist) as self.effects:
                 value = caller(key, point, *args, **keywords)
-            return as_measurement(value).astype(layout.dtype)
+            value = as_measurement(value).astype(layout.dtype)
+            return value if caller.sign > 0 else -value
 
         self._point = jax.ShapeDtypeStruct((layout.size,), layout.dtype), _key_shape()
         try:
