@@ -1,6 +1,7 @@
 """``minimize``: one run, compiled or on the host."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -160,6 +161,16 @@ def _hand_over(error: BaseException, run: StoppableRun, saved: Checkpoint | None
         error.add_note(problem)
 
 
+@dataclasses.dataclass(frozen=True)
+class WithLatestMean:
+    """A callback whose results have the mean of the last iteration's measurements as ``fun``."""
+
+    callback: Callable[[Result], Any]
+
+    def __call__(self, result: Result) -> Any:
+        return self.callback(result)
+
+
 def _as_stop_rule(
     callback: Callable[[Result], Any] | None,
 ) -> Callable[[StoppableRun], bool] | None:
@@ -169,8 +180,11 @@ def _as_stop_rule(
         raise TypeError(f"`callback` must be a function of a Result, but got {callback!r}.")
 
     def wants_to_stop(run: StoppableRun) -> bool:
+        result = result_of(run, Status.RUNNING)
+        if isinstance(callback, WithLatestMean):
+            result = dataclasses.replace(result, fun=run.latest_mean())
         try:
-            reply = callback(result_of(run, Status.RUNNING))
+            reply = callback(result)
         except StopIteration:
             return True
         # Only a bool counts: a callback such as file.write returns a number by accident.

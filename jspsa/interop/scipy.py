@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jspsa._checks import check_choice
-from jspsa.drivers.minimize import minimize
+from jspsa.drivers.minimize import WithLatestMean, minimize
 from jspsa.drivers.results import Result
+from jspsa.drivers.setup.feasible import read_bounds
+from jspsa.drivers.setup.layout import read_start
 
 _SCIPY_NAMES = {"maxfev": "budget", "maxiter": "steps", "disp": "progress"}
 _DEFAULT_BUDGET_PER_PARAMETER = 200
@@ -31,7 +33,8 @@ def scipy_method(
 
     ``options`` takes the keyword arguments of :func:`jspsa.minimize`, and SciPy's ``maxfev``,
     ``maxiter`` and ``disp`` for ``budget``, ``steps`` and ``progress``. With no limit, the budget
-    is 200 measurements a parameter, as for Nelder-Mead.
+    is 200 measurements a parameter, as for Nelder-Mead. A start outside ``bounds`` is moved onto
+    them. A callback's ``intermediate_result.fun`` is the mean of the last iteration's measurements.
 
     >>> import jspsa, scipy.optimize
     >>> options = {"maxfev": 200, "method": jspsa.methods.spsa(a=0.3, c=0.1)}
@@ -67,11 +70,24 @@ def scipy_method(
             fields["history"] = result.history
         return optimize.OptimizeResult(fields, status=int(result.status))
 
-    def report(result: Result) -> Any:
+    def with_result(result: Result) -> Any:
         assert callback is not None
-        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-            return callback(intermediate_result=convert(result))
+        return callback(intermediate_result=convert(result))
+
+    def with_point(result: Result) -> Any:
+        assert callback is not None
         return callback(result.x)
 
-    watcher = None if callback is None else report
-    return convert(minimize(fun, x0, args=args, bounds=bounds, callback=watcher, **options))
+    watcher: Callable[[Result], Any] | None = None
+    if callback is not None:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        watcher = WithLatestMean(with_result) if wants_result else with_point
+    start = x0 if bounds is None else clipped(x0, bounds)
+    return convert(minimize(fun, start, args=args, bounds=bounds, callback=watcher, **options))
+
+
+def clipped(x0: Any, bounds: Any) -> Any:
+    """The nearest start within ``bounds``. ``basinhopping`` counts on this, as it hops outside."""
+    layout, start = read_start(x0)
+    lower, upper = read_bounds(layout, bounds)
+    return layout.for_result(np.fmin(np.fmax(start, lower), upper))

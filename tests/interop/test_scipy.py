@@ -36,3 +36,33 @@ def test_scipy_minimize_passes_bounds_args_options_and_callbacks():
 def test_scipy_options_that_cannot_act_are_refused(change, words):
     with pytest.raises(ValueError, match=words):
         optimize.minimize(optimize.rosen, START, method=jspsa.scipy_method, **change)
+
+
+def test_basinhopping_may_hop_outside_the_bounds():
+    seen = []
+
+    def loss(x):
+        seen.append(x)
+        return float(np.sum((x - 0.9) ** 2))
+
+    options = {"maxfev": 100, "method": jspsa.methods.fdsa(a=0.5, c=0.01)}
+    local = {"method": jspsa.scipy_method, "bounds": [(0, 1)] * 2, "options": options}
+    found = optimize.basinhopping(loss, [5, -5], niter=3, stepsize=3, minimizer_kwargs=local, rng=0)
+    np.testing.assert_allclose(found.x, 0.9, atol=0.02)
+    assert np.min(seen) >= 0 and np.max(seen) <= 1
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_callback_gets_the_mean_of_the_last_measurements(jit):
+    seen, method = [], jspsa.methods.fdsa(a=0.2, c=0.1, gamma=0)
+    result = optimize.minimize(
+        lambda x: 7 - x @ x,
+        START,
+        method=jspsa.scipy_method,
+        callback=lambda intermediate_result: seen.append(intermediate_result),
+        options={"maxiter": 5, "method": method, "jit": jit, "maximize": True},
+    )
+    centres = np.array([START, *(each.x for each in seen[:-1])])
+    wanted = 7 - np.sum(centres**2, axis=1) - 0.1**2
+    np.testing.assert_allclose([each.fun for each in seen], wanted)
+    assert result.compiled == jit

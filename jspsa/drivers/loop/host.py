@@ -145,7 +145,8 @@ def advance_on_host(run: StoppableRun, request: Request) -> None:
     try:
         while True:
             objective.measure(exchange.point, exchange.key_words(), values)
-            exchange.tell([values[index] for index in range(exchange.count)])
+            run.latest = [values[index] for index in range(exchange.count)]
+            exchange.tell(run.latest)
             values, told = {}, exchange.done
             if request.k + told == request.stop or not exchange.running:
                 break

@@ -4,13 +4,14 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jspsa.drivers.loop.run import Request, Run, to_host
 from jspsa.drivers.results import Status
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.kernels.plan import CHECK_SIZE
-from jspsa.kernels.stepping import Carry
+from jspsa.kernels.stepping import Carry, Stepper
 from jspsa.methods.base import Phase
 
 # One quiet interval can be chance, as when a search rejects a few candidates in a row.
@@ -18,6 +19,8 @@ _QUIET_CHECKS = 2
 _TARGET_MARGIN = 2.0
 # After the time limit, just enough for a standard error.
 _HURRIED_FINAL = 2
+
+_measure = jax.jit(Stepper.measure)
 
 
 class RuleState(NamedTuple):
@@ -36,6 +39,7 @@ class StoppableRun(Run):
 
     Attributes:
         pending: The measurements already made for the next iteration, by index.
+        latest: Those of the last step, if it was made on the host.
     """
 
     def __init__(
@@ -55,6 +59,8 @@ class StoppableRun(Run):
         super().__init__(setup, replication, start, phases)
         self.rules = RuleState(anchor=setup.start if start is None else start)
         self.pending: dict[int, float] = {}
+        self.latest: list[float] = []
+        self._last_request: Request | None = None
 
     @property
     def stepping(self) -> bool:
@@ -75,6 +81,7 @@ class StoppableRun(Run):
         steps = next((check - t for check in self.plan.checks if check > t), self.plan.length)
         if self._wants_to_stop is not None:
             steps = 1
+        self._last_request = request
         return request._replace(stop=min(request.stop, request.k + steps))
 
     def record(self, carry: Carry, steps: int) -> None:
@@ -95,6 +102,22 @@ class StoppableRun(Run):
             self._end(Status.NONFINITE)
         elif was_iterating and self._wants_to_stop is not None and self._wants_to_stop(self):
             self._end(Status.CALLBACK)
+
+    def latest_mean(self) -> float:
+        """For a callback: the mean of the last step's finite measurements, with the user's sign."""
+        objective, values = self.setup.objective, np.array(self.latest)
+        if objective is not None:
+            assert self._last_request is not None
+            stepper, carry, k, _ = self._last_request
+            # The compiled loop keeps no values, but a pure program gives the same ones again.
+            with self.setup.scope():
+                if objective.program.jaxpr.effects:
+                    losses = self.position.carry.tally.trend.last  # type: ignore[union-attr]
+                else:
+                    losses = _measure(stepper, objective, np.int32(k), carry)
+            values = self.setup.options.sign * np.array(losses, float, ndmin=1)
+        finite = values[np.isfinite(values)]
+        return float(finite.mean()) if finite.size else np.nan
 
     @property
     def other_measurements(self) -> int:

@@ -34,7 +34,7 @@ def read_space(
     grid = None if integer is None else _read_grid(layout, integer)
     lower = upper = None
     if bounds is not None:
-        lower, upper = _read_bounds(layout, bounds)
+        lower, upper = read_bounds(layout, bounds)
         if not is_traced((lower, upper)):
             _check_bounds(layout, lower, upper, start)
             lower, upper = _round_inwards(layout, lower, upper, grid)
@@ -76,7 +76,7 @@ def _read_grid(layout: Layout, integer: PyTree) -> Any:
     return grid if grid.any() else None
 
 
-def _read_bounds(layout: Layout, bounds: Any) -> tuple[Any, Any]:
+def read_bounds(layout: Layout, bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         sides = [side[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)]
     elif _are_pairs(layout, bounds):
