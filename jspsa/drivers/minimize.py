@@ -45,6 +45,7 @@ def minimize(
     jit: bool | None = None,
     batched: bool = False,
     executor: Executor | None = None,
+    measurement_timeout: float | None = None,
     history: int | Sequence[int] | None = None,
     final_measurements: int | None = None,
     tol: float | None = None,
@@ -86,6 +87,7 @@ def minimize(
         batched: ``fun`` takes an iteration's points at once, stacked on a first axis, and returns
             a value for each.
         executor: A ``concurrent.futures`` executor that measures an iteration's points in parallel.
+        measurement_timeout: Seconds after which a measurement in ``executor`` counts as failed.
         history: Keep the answer at the start and at this many even intervals; or at the listed
             counts, which are measurements with ``budget`` and iterations with ``steps``.
         final_measurements: How many fresh measurements give ``result.fun``. Default: a fiftieth
@@ -93,7 +95,7 @@ def minimize(
         tol: Stop once no parameter has moved further than this, at two checks in a row.
         target: Stop once the loss is two standard errors past this. Each check takes 4
             measurements. Checks come every 50 measurements, and 200 times a run at most.
-        max_time: Stop after this many seconds.
+        max_time: Stop after this many seconds, even if a worker of ``executor`` hangs.
         callback: Gets the :class:`Result` so far after each iteration. It stops the run by
             returning True or raising ``StopIteration``.
         checkpoint: A file that keeps the progress. The same call resumes from it.

@@ -51,6 +51,7 @@ def replicate(
     jit: bool | None = None,
     batched: bool = False,
     executor: Executor | None = None,
+    measurement_timeout: float | None = None,
     history: int | Sequence[int] | None = None,
     final_measurements: int | None = None,
     stacked_x0: bool = False,

@@ -16,6 +16,7 @@ from jspsa.drivers.loop.cpu.options import quick_to_compile
 from jspsa.drivers.loop.progress import SLICE_SECONDS
 from jspsa.drivers.loop.run import Request
 from jspsa.drivers.loop.stop_rules import StoppableRun
+from jspsa.drivers.setup.waiting import OutOfTimeError
 from jspsa.kernels.stepping import PATIENCE, Carry, Stepper
 
 # Beyond this many numbers an iteration's points are built one by one, to keep memory O(p).
@@ -137,6 +138,13 @@ class Exchange:
 
 def advance_on_host(run: StoppableRun, request: Request) -> None:
     """Step through ``request`` for a slice of time. An exception loses no finished measurement."""
+    try:
+        _advance(run, request)
+    except OutOfTimeError as late:
+        run.abandon(late.abandoned)
+
+
+def _advance(run: StoppableRun, request: Request) -> None:
     exchange = Exchange(request, run.setup.options.sign)
     deadline = min(run.deadline, time.monotonic() + SLICE_SECONDS)
     objective = run.setup.host_objective
@@ -144,7 +152,7 @@ def advance_on_host(run: StoppableRun, request: Request) -> None:
     values, told = run.pending, 0
     try:
         while True:
-            objective.measure(exchange.point, exchange.key_words(), values)
+            objective.measure(exchange.point, exchange.key_words(), values, run.deadline)
             run.latest = [values[index] for index in range(exchange.count)]
             exchange.tell(run.latest)
             values, told = {}, exchange.done

@@ -59,6 +59,7 @@ class StoppableRun(Run):
         super().__init__(setup, replication, start, phases)
         self.rules = RuleState(anchor=setup.start if start is None else start)
         self.pending: dict[int, float] = {}
+        self._abandoned = 0
         self.latest: list[float] = []
         self._last_request: Request | None = None
 
@@ -122,7 +123,21 @@ class StoppableRun(Run):
     @property
     def other_measurements(self) -> int:
         """Those that checked the target, and those of an iteration that is not finished."""
-        return CHECK_SIZE * self.rules.target_checks + len(self.pending)
+        return CHECK_SIZE * self.rules.target_checks + len(self.pending) + self._abandoned
+
+    def abandon(self, unfinished: int) -> None:
+        """Leave the measurements under way, since the time is up and some have not come back."""
+        self._abandoned += len(self.pending) + unfinished
+        self.pending = {}
+        if self.stepping:
+            self._hurry()
+        else:
+            self.final_measurements = 0
+            self._end(Status.TIME)
+
+    def _hurry(self) -> None:
+        self.final_measurements = min(self.final_measurements, _HURRIED_FINAL)
+        self._end(Status.TIME)
 
     def _end(self, ending: Status) -> None:
         self.rules = self.rules._replace(ending=ending)
@@ -145,5 +160,4 @@ class StoppableRun(Run):
                 np.asarray(x), rules.tolerance_checks + 1, quiet, rules.target_checks, ending
             )
         if self.stepping and not self.pending and time.monotonic() >= self.deadline:
-            self.final_measurements = min(self.final_measurements, _HURRIED_FINAL)
-            self._end(Status.TIME)
+            self._hurry()

@@ -58,6 +58,7 @@ class Options:
     jit: bool | None = None
     batched: bool = False
     executor: Executor | None = None
+    measurement_timeout: float | None = None
     history: int | Sequence[int] | None = None
     final_measurements: int | None = None
     tol: float | None = None
@@ -270,6 +271,13 @@ def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
         raise TypeError(f"`executor` must be a concurrent.futures one, not {options.executor!r}.")
     if options.executor is not None and options.batched:
         raise ValueError("A batched objective gets all its points at once, so drop `executor`.")
+    if options.measurement_timeout is not None:
+        check_positive("measurement_timeout", options.measurement_timeout)
+        if options.executor is None:
+            raise ValueError(
+                "`measurement_timeout` needs an `executor`, since a call in this thread cannot be "
+                "left behind. Pass one, such as concurrent.futures.ThreadPoolExecutor(4)."
+            )
     seeded = not takes_key(fun) and takes_seed(fun, 1 + len(options.args))
     caller = Caller(fun, "seed" if seeded else "key", options.sign)
     caller.check_crn(options.crn)

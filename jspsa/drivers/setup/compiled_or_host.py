@@ -32,6 +32,7 @@ from jspsa.drivers.setup.tracing import (
     trace_objective,
 )
 from jspsa.drivers.setup.trial import NOT_JAX, Trial, try_objective
+from jspsa.drivers.setup.waiting import Waiter
 
 #: From this many measurements on, a host run says so if it could have been compiled.
 _LONG_RUN = 10_000
@@ -181,7 +182,10 @@ class _Choice:
         setup = dataclasses.replace(self._planned(layout), host_reason=reason)
         if self.caller is None:
             return setup
-        calls = HostObjective(self.caller, layout, options.args, options.batched, options.executor)
+        waiter = Waiter(options.measurement_timeout)
+        calls = HostObjective(
+            self.caller, layout, options.args, options.batched, options.executor, waiter
+        )
         return dataclasses.replace(setup, host_objective=calls)
 
     def _planned(self, layout: Layout) -> Setup:

@@ -1,6 +1,7 @@
 """Calls an objective as plain Python: point by point, as a batch, or through an executor."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ import numpy as np
 from jspsa._keys import wrap_words
 from jspsa._objective import Caller, NotScalarError, check_scalar
 from jspsa.drivers.setup.layout import Layout
+from jspsa.drivers.setup.waiting import OutOfTimeError, Waiter
 from jspsa.drivers.setup.workers import NoiseCheck, Task
 
 #: The flat point of each index. A function, since all the points together may not fit in memory.
@@ -28,15 +30,26 @@ class HostObjective:
     args: tuple[Any, ...]
     batched: bool = False
     executor: Executor | None = None
+    waiter: Waiter = dataclasses.field(default_factory=Waiter)
     _noise: NoiseCheck = dataclasses.field(default_factory=NoiseCheck)
 
-    def measure(self, points: Points, key_words: np.ndarray, values: dict[int, float]) -> None:
-        """Fill in the missing ``values``, one for each key. An exception loses none."""
-        how = self._batch if self.batched else self._serial
+    def measure(
+        self,
+        points: Points,
+        key_words: np.ndarray,
+        values: dict[int, float],
+        deadline: float = math.inf,
+    ) -> None:
+        """Fill in the missing ``values``, one for each key. An exception loses none.
+
+        An executor is waited for until shortly after ``deadline``, on the monotonic clock.
+        """
+        randomness = self.randomness(key_words)
         try:
-            (how if self.executor is None else self._parallel)(
-                points, self.randomness(key_words), values
-            )
+            if self.executor is not None:
+                self._parallel(points, randomness, values, deadline)
+            else:
+                (self._batch if self.batched else self._serial)(points, randomness, values)
         except AttributeError as error:
             self.annotated(error)
             raise
@@ -71,26 +84,40 @@ class HostObjective:
         numbers = as_numbers(output, count, "A batched objective must return")
         values.update(enumerate(numbers.tolist()))
 
-    def _parallel(self, points: Points, randomness: Any, values: dict[int, float]) -> None:
+    def _parallel(
+        self, points: Points, randomness: Any, values: dict[int, float], deadline: float
+    ) -> None:
         futures = {
             index: self._submit(own, points(index))
             for index, own in enumerate(randomness)
             if index not in values
         }
-        errors = []
+        errors: list[Exception] = []
+        late, abandoned = None, 0
         try:
             for index, future in futures.items():
                 try:
+                    if late is not None and not future.done():
+                        continue
+                    if not self.waiter.arrives(future, deadline):
+                        future.cancel()
+                        values[index] = math.nan
+                        continue
                     reply = future.result()
                     self._noise.check(reply, self.caller.name and repr(randomness[index]))
                     values[index] = as_number(reply.value)
+                except OutOfTimeError as error:
+                    late = error
                 except Exception as error:  # The other measurements are still worth keeping.
                     errors.append(error)
         finally:
             for index in futures.keys() - values.keys():
-                futures[index].cancel()
+                abandoned += not futures[index].cancel()
         if errors:
             raise errors[0]
+        if late is not None:
+            late.abandoned = abandoned
+            raise late
 
     def _submit(self, randomness: Any, point: np.ndarray) -> Any:
         assert self.executor is not None
