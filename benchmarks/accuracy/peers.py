@@ -1,22 +1,12 @@
 """The other libraries, each at its defaults and told only the start and the budget."""
 
 import contextlib
+import functools
 import warnings
 
 import numpy as np
-
-
-class Objective:
-    """A problem's measurements, with independent noise, counted."""
-
-    def __init__(self, problem, seed):
-        self.problem, self.rng, self.calls = problem, np.random.default_rng(seed), 0
-
-    def __call__(self, x):
-        self.calls += 1
-        student = self.problem.noise_kind == "student"
-        draw = self.rng.standard_t(3) / np.sqrt(3) if student else self.rng.normal()
-        return np.float64(self.problem.measure(np.asarray(x, float), draw))
+import scipy.optimize
+from trial import Objective
 
 
 def noisyopt(objective, x0, budget, seed):
@@ -60,7 +50,8 @@ def cma_es(objective, x0, budget, seed):
 
     # It has no default step size, and needs two parameters: a lone one gets an idle partner.
     start = np.resize(x0, max(x0.size, 2))
-    strategy = cma.CMAEvolutionStrategy(start, 1.0, {"seed": seed + 1, "verbose": -9})
+    options = {"seed": seed + 1, "verbose": -9}
+    strategy = cma.CMAEvolutionStrategy(start, objective.trial.cma_step, options)
     while objective.calls + strategy.popsize <= budget and not strategy.stop():
         points = strategy.ask()
         strategy.tell(points, [objective(point[: x0.size]) for point in points])
@@ -68,24 +59,80 @@ def cma_es(objective, x0, budget, seed):
     return strategy.result.xfavorite[: x0.size]
 
 
-PACKAGES = ("noisyopt", "qiskit-algorithms", "pennylane", "cma", "nevergrad")
+def nft(objective, x0, budget, seed):
+    from qiskit_algorithms.optimizers import NFT
+
+    return NFT(maxiter=budget, maxfev=budget - 3).minimize(objective, x0).x
+
+
+def nelder_mead(objective, x0, budget, seed):
+    options = {"maxfev": budget, "xatol": 0, "fatol": 0}
+    return scipy.optimize.minimize(objective, x0, method="Nelder-Mead", options=options).x
+
+
+class _Spent(Exception):
+    pass
+
+
+def bfgs(objective, x0, budget, seed):
+    """It has no limit on measurements and meets no noise, so its answer is the best point seen."""
+    seen = []
+
+    def limited(x):
+        if objective.calls == budget:
+            raise _Spent
+        seen.append((objective(x), x.copy()))
+        return seen[-1][0]
+
+    with contextlib.suppress(_Spent):
+        scipy.optimize.minimize(limited, x0, method="BFGS", options={"gtol": 0})
+    return min(seen, key=lambda entry: np.nan_to_num(entry[0], nan=np.inf))[1]
+
+
+def bobyqa(objective, x0, budget, seed):
+    import pybobyqa
+
+    noisy = not objective.trial.group.endswith("exact")
+    x = pybobyqa.solve(objective, x0, maxfun=budget, objfun_has_noise=noisy, do_logging=False).x
+    return x0 if x is None else x
+
+
+def simopt(name, objective, x0, budget, seed):
+    """One of SimOpt's solvers on SimOpt's own problem, with its common random numbers."""
+    from simopt.directory import problem_directory, solver_directory
+    from simopt.experiment.run_solver import _run_mrep
+
+    problem, _, draw = objective.trial.name.rpartition("-")
+    answers, _ = _run_mrep(solver_directory[name](), problem_directory[problem](), int(draw))
+    return answers["solution"].iloc[-1]
+
+
+PACKAGES = (
+    *("noisyopt", "qiskit-algorithms", "pennylane", "cma", "nevergrad"),
+    *("scipy", "Py-BOBYQA", "simoptlib"),
+)
 PEERS = {
     "noisyopt": noisyopt,
     "Qiskit": qiskit,
     "PennyLane": pennylane,
     "CMA-ES": cma_es,
     "Nevergrad": nevergrad,
-}
+    "NFT": nft,
+    "Nelder-Mead": nelder_mead,
+    "BFGS": bfgs,
+    "Py-BOBYQA": bobyqa,
+} | {name: functools.partial(simopt, name) for name in ("ASTRODF", "NELDMD", "STRONG", "RNDSRCH")}
 
 
-def run_peer(name, problem, seed):
-    """The normalised loss of one run. A run that diverges until it raises scores infinity."""
-    objective = Objective(problem, seed)
-    np.random.seed(seed)  # noisyopt and PennyLane draw from the global generator.
+def run_peer(name, trial):
+    """The true loss at a peer's answer. A run that diverges until it raises scores infinity."""
+    objective = Objective(trial)
+    np.random.seed(trial.seed)  # noisyopt and PennyLane draw from the global generator.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         with contextlib.suppress(ArithmeticError, np.linalg.LinAlgError):
-            x = PEERS[name](objective, problem.x0, problem.budget, seed)
-            assert objective.calls <= problem.budget, (name, objective.calls)
-            return problem.score(x)
+            x = PEERS[name](objective, trial.x0.copy(), trial.budget, trial.seed)
+            assert objective.calls <= trial.budget, (name, objective.calls)
+            loss = np.mean(trial.loss(np.asarray(x, float)))
+            return float(loss) if np.isfinite(loss) else np.inf
     return np.inf

@@ -1,4 +1,4 @@
-"""The noisy problems of the accuracy benchmark, written once for NumPy and for JAX.
+"""This project's own 51 problems: 1 to 200 parameters, kinks, valleys and mixed units.
 
 Every loss is a shape with minimum 0 at ``z = 0``, where ``z`` is the parameter vector moved by a
 random optimum, perhaps rotated, and perhaps in mixed units. So no optimum can be guessed.
@@ -10,114 +10,115 @@ import zlib
 from collections.abc import Callable
 
 import numpy as np
+from trial import Trial
 
 
-def sphere(xp, z):
-    return xp.sum(z**2)
+def sphere(z):
+    return np.sum(z**2)
 
 
 def ellipsoid(condition):
-    return lambda xp, z: xp.sum(np.geomspace(1, condition, z.size) * z**2)
+    return lambda z: np.sum(np.geomspace(1, condition, z.size) * z**2)
 
 
-def cigar(xp, z):
-    return z[0] ** 2 + 1e3 * xp.sum(z[1:] ** 2)
+def cigar(z):
+    return z[0] ** 2 + 1e3 * np.sum(z[1:] ** 2)
 
 
-def discus(xp, z):
-    return 1e3 * z[0] ** 2 + xp.sum(z[1:] ** 2)
+def discus(z):
+    return 1e3 * z[0] ** 2 + np.sum(z[1:] ** 2)
 
 
-def running_sums(xp, z):
-    return xp.sum(xp.cumsum(z) ** 2)
+def running_sums(z):
+    return np.sum(np.cumsum(z) ** 2)
 
 
-def chain(xp, z):
-    return z[0] ** 2 + xp.sum(xp.diff(z) ** 2) + 0.05 * xp.sum(z**2)
+def chain(z):
+    return z[0] ** 2 + np.sum(np.diff(z) ** 2) + 0.05 * np.sum(z**2)
 
 
-def fourth_order(xp, z):
-    w = xp.cumsum(z[::-1]) / z.size
-    return xp.sum(w**2 + 0.1 * w**3 + 0.01 * w**4)
+def fourth_order(z):
+    w = np.cumsum(z[::-1]) / z.size
+    return np.sum(w**2 + 0.1 * w**3 + 0.01 * w**4)
 
 
-def quartic(xp, z):
-    return xp.sum(np.arange(1, z.size + 1) * z**4)
+def quartic(z):
+    return np.sum(np.arange(1, z.size + 1) * z**4)
 
 
-def rosenbrock(xp, z):
+def rosenbrock(z):
     w = z + 1
-    return xp.sum(100 * (w[1:] - w[:-1] ** 2) ** 2 + z[:-1] ** 2)
+    return np.sum(100 * (w[1:] - w[:-1] ** 2) ** 2 + z[:-1] ** 2)
 
 
-def beale(xp, z):
+def beale(z):
     u, v = z[0] + 3, z[1] + 0.5
     return (1.5 - u + u * v) ** 2 + (2.25 - u + u * v**2) ** 2 + (2.625 - u + u * v**3) ** 2
 
 
-def powell(xp, z):
+def powell(z):
     a, b, c, d = z.reshape(4, -1)
-    return xp.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
+    return np.sum((a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4)
 
 
-def zakharov(xp, z):
-    s = xp.sum(0.5 * np.arange(1, z.size + 1) * z)
-    return xp.sum(z**2) + s**2 + s**4
+def zakharov(z):
+    s = np.sum(0.5 * np.arange(1, z.size + 1) * z)
+    return np.sum(z**2) + s**2 + s**4
 
 
-def sine_valley(xp, z):
-    return xp.sum(20 * (z[1::2] - xp.sin(2 * z[::2])) ** 2 + z[::2] ** 2)
+def sine_valley(z):
+    return np.sum(20 * (z[1::2] - np.sin(2 * z[::2])) ** 2 + z[::2] ** 2)
 
 
-def l1(xp, z):
-    return xp.sum(xp.abs(z))
+def l1(z):
+    return np.sum(np.abs(z))
 
 
-def cone(xp, z):
-    return xp.sqrt(xp.sum(z**2))
+def cone(z):
+    return np.sqrt(np.sum(z**2))
 
 
-def largest(xp, z):
-    return xp.max(xp.abs(z))
+def largest(z):
+    return np.max(np.abs(z))
 
 
-def ridge(xp, z):
-    return z[0] ** 2 + 10 * xp.sqrt(xp.sum(z[1:] ** 2))
+def ridge(z):
+    return z[0] ** 2 + 10 * np.sqrt(np.sum(z[1:] ** 2))
 
 
-def pinball(xp, z):
-    return xp.sum(xp.maximum(0.8 * z, -0.2 * z))
+def pinball(z):
+    return np.sum(np.maximum(0.8 * z, -0.2 * z))
 
 
-def powers(xp, z):
-    return xp.sum(xp.abs(z) ** np.linspace(2, 6, z.size))
+def powers(z):
+    return np.sum(np.abs(z) ** np.linspace(2, 6, z.size))
 
 
-def log_cosh(xp, z):
-    return xp.sum(xp.logaddexp(3 * z, -3 * z) - np.log(2))
+def log_cosh(z):
+    return np.sum(np.logaddexp(3 * z, -3 * z) - np.log(2))
 
 
-def exponential(xp, z):
-    return xp.sum(xp.expm1(xp.minimum(z, 50)) - z)
+def exponential(z):
+    return np.sum(np.expm1(np.minimum(z, 50)) - z)
 
 
-def well(xp, z):
-    return -xp.expm1(-xp.mean(z**2) / 2)
+def well(z):
+    return -np.expm1(-np.mean(z**2) / 2)
 
 
-def circuit(xp, z):
+def circuit(z):
     """Products of cosines, like the energy of a shallow variational circuit."""
-    c = xp.cos(z / 2) ** 2
-    return xp.sum(1 - c * xp.roll(c, 1))
+    c = np.cos(z / 2) ** 2
+    return np.sum(1 - c * np.roll(c, 1))
 
 
-def ackley(xp, z):
-    bowl = -20 * xp.expm1(-0.2 * xp.sqrt(xp.mean(z**2)))
-    return bowl + np.e - xp.exp(xp.mean(xp.cos(2 * np.pi * z)))
+def ackley(z):
+    bowl = -20 * np.expm1(-0.2 * np.sqrt(np.mean(z**2)))
+    return bowl + np.e - np.exp(np.mean(np.cos(2 * np.pi * z)))
 
 
-def ripples(xp, z):
-    return xp.sum(z**2 + 0.1 * (1 - xp.cos(8 * z)))
+def ripples(z):
+    return np.sum(z**2 + 0.1 * (1 - np.cos(8 * z)))
 
 
 @functools.cache
@@ -127,23 +128,23 @@ def _regression(size):
     return features, features @ rng.normal(size=size)
 
 
-def logistic(xp, z):
+def logistic(z):
     """The excess log loss of a logistic regression with correlated features."""
     features, truth = _regression(z.size)
     change = features @ z
-    excess = xp.logaddexp(0, truth + change) - np.logaddexp(0, truth)
-    return xp.mean(excess - change / (1 + np.exp(-truth)))
+    excess = np.logaddexp(0, truth + change) - np.logaddexp(0, truth)
+    return np.mean(excess - change / (1 + np.exp(-truth)))
 
 
-def decay_fit(xp, z):
+def decay_fit(z):
     """Least squares for a damped oscillation."""
     t = np.linspace(0, 3, 30)
 
     def curve(w):
-        envelope = xp.exp(xp.minimum(-(1 + 0.4 * w[1]) * t, 50))
-        return (2 + w[0]) * envelope * xp.cos((2 + 0.4 * w[2]) * t) + 0.3 * w[3]
+        envelope = np.exp(np.minimum(-(1 + 0.4 * w[1]) * t, 50))
+        return (2 + w[0]) * envelope * np.cos((2 + 0.4 * w[2]) * t) + 0.3 * w[3]
 
-    return xp.mean((curve(z) - curve(np.zeros(4))) ** 2)
+    return np.mean((curve(z) - curve(np.zeros(4))) ** 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,7 +171,6 @@ class Problem:
     rotated: bool = False
     decades: float = 0.0
     height: float = 1.0
-    held_out: bool = False
 
     @functools.cached_property
     def _layout(self):
@@ -189,32 +189,26 @@ class Problem:
     def x0(self):
         return self._layout[0].copy()
 
-    def loss(self, x, xp=np):
+    def loss(self, x):
         """The noise-free loss, whose minimum is 0."""
         _, optimum, units, rotation = self._layout
         z = (x - optimum) / units
-        return self.height * self.shape(xp, z if rotation is None else rotation @ z)
+        return self.height * self.shape(z if rotation is None else rotation @ z)
 
     @functools.cached_property
     def first_loss(self):
         return float(self.loss(self.x0))
 
-    def measure(self, x, draw, xp=np):
-        """One measurement, given a draw of unit variance from the law that ``noise_kind`` names."""
-        loss = self.loss(x, xp)
+    def measure(self, x, rng):
+        student = self.noise_kind == "student"
+        draw = rng.standard_t(3) / np.sqrt(3) if student else rng.normal()
+        loss = self.loss(x)
         return loss + self.noise * draw * (
             loss if self.noise_kind == "relative" else self.first_loss
         )
 
-    def score(self, x):
-        """The normalised loss, floored at 1e-8. A failed run scores infinity."""
-        with np.errstate(all="ignore"):
-            ratio = self.loss(np.asarray(x, float)) / self.first_loss
-        return max(float(ratio), 1e-8) if np.isfinite(ratio) else np.inf
-
 
 _VALLEY = (-2.2, 0.0)
-_held_out = functools.partial(Problem, held_out=True)
 
 PROBLEMS = (
     Problem("parabola-1", sphere, 1, 200, 0.05, distance=3),
@@ -250,22 +244,29 @@ PROBLEMS = (
     Problem("sphere-200", sphere, 200, 20000, 1e-2),
     Problem("chain-200-exact", chain, 200, 10000, 0),
     Problem("log-cosh-200-short", log_cosh, 200, 2000, 1e-3),
-    _held_out("exponential-1", exponential, 1, 500, 0.05, start=(2.0,)),
-    _held_out("beale-2", beale, 2, 1000, 1e-3, start=(-2.0, 0.5)),
-    _held_out("well-3", well, 3, 600, 0.05),
-    _held_out("decay-fit-4", decay_fit, 4, 2000, 1e-3, decades=3),
-    _held_out("sine-valley-4", sine_valley, 4, 4000, 1e-3),
-    _held_out("zakharov-6-exact", zakharov, 6, 1000, 0),
-    _held_out("ridge-6", ridge, 6, 3000, 1e-3, rotated=True),
-    _held_out("powell-8", powell, 8, 5000, 1e-5),
-    _held_out("ripples-8", ripples, 8, 3000, 1e-2, distance=2),
-    _held_out("cigar-12", cigar, 12, 6000, 1e-4, rotated=True),
-    _held_out("pinball-15", pinball, 15, 4000, 2e-2),
-    _held_out("powers-15-relative", powers, 15, 3000, 0.05, "relative"),
-    _held_out("logistic-30", logistic, 30, 6000, 1e-2, start="zeros"),
-    _held_out("discus-30-exact", discus, 30, 6000, 0, rotated=True),
-    _held_out("circuit-40", circuit, 40, 3000, 1e-2),
-    _held_out("cone-100", cone, 100, 10000, 1e-2),
-    _held_out("units-100", sphere, 100, 15000, 1e-3, decades=3),
-    _held_out("ellipsoid-150-heavy", ellipsoid(10), 150, 20000, 0.1),
+    Problem("exponential-1", exponential, 1, 500, 0.05, start=(2.0,)),
+    Problem("beale-2", beale, 2, 1000, 1e-3, start=(-2.0, 0.5)),
+    Problem("well-3", well, 3, 600, 0.05),
+    Problem("decay-fit-4", decay_fit, 4, 2000, 1e-3, decades=3),
+    Problem("sine-valley-4", sine_valley, 4, 4000, 1e-3),
+    Problem("zakharov-6-exact", zakharov, 6, 1000, 0),
+    Problem("ridge-6", ridge, 6, 3000, 1e-3, rotated=True),
+    Problem("powell-8", powell, 8, 5000, 1e-5),
+    Problem("ripples-8", ripples, 8, 3000, 1e-2, distance=2),
+    Problem("cigar-12", cigar, 12, 6000, 1e-4, rotated=True),
+    Problem("pinball-15", pinball, 15, 4000, 2e-2),
+    Problem("powers-15-relative", powers, 15, 3000, 0.05, "relative"),
+    Problem("logistic-30", logistic, 30, 6000, 1e-2, start="zeros"),
+    Problem("discus-30-exact", discus, 30, 6000, 0, rotated=True),
+    Problem("circuit-40", circuit, 40, 3000, 1e-2),
+    Problem("cone-100", cone, 100, 10000, 1e-2),
+    Problem("units-100", sphere, 100, 15000, 1e-3, decades=3),
+    Problem("ellipsoid-150-heavy", ellipsoid(10), 150, 20000, 0.1),
 )
+
+
+def trials(draw):
+    peers = ("noisyopt", "Qiskit", "PennyLane", "CMA-ES", "Nevergrad")
+    for problem in PROBLEMS:
+        name, measure = f"{problem.name}-{draw}", problem.measure
+        yield Trial("shapes", name, problem.x0, problem.budget, measure, problem.loss, 0.0, peers)

@@ -1,0 +1,1 @@
+"""Each module's ``trials(draw)`` lists one suite. A draw has instances and seeds of its own."""
