@@ -58,6 +58,22 @@ class Space:
         """The point that the objective sees. Drivers apply this to every probe."""
         return self.snap(point if self.probe_outside else self.project(point))
 
+    def resolvable(self, x: jax.Array, width: jax.Array, grid: Scalar) -> jax.Array:
+        """``width``, or more where rounding would swallow it. An integer's is at least ``grid``."""
+        least = 4 * smallest_reach(x, self.resolution) + float(jnp.finfo(x.dtype).tiny) ** 0.5
+        if self.integer is not None:
+            least = jnp.where(self.integer, jnp.maximum(least, grid), least)
+        return jnp.maximum(width, least)
+
+    def make_room(self, x: jax.Array, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Like ``fit_probes``, but beside a bound the centre gives way, and not the reach."""
+        if self.lower is None or self.upper is None:
+            return x, reach
+        if self.probe_outside:
+            return x, jnp.where(self.upper > self.lower, reach, 0)
+        reach = jnp.minimum(reach, (self.upper - self.lower) / 2)
+        return jnp.clip(x, self.lower + reach, self.upper - reach), reach
+
     def fit_probes(self, x: jax.Array, reach: Scalar) -> tuple[jax.Array, jax.Array]:
         """A centre near ``x`` and a reach per parameter such that ``centre +- reach`` is allowed.
 

@@ -68,7 +68,12 @@ class Descent(Phase):
         return self.estimator.probe(key, *self._center_and_reach(k, state), index)
 
     def tell(
-        self, key: jax.Array, k: jax.Array, state: DescentState, values: jax.Array
+        self,
+        key: jax.Array,
+        k: jax.Array,
+        state: DescentState,
+        values: jax.Array,
+        longest: jax.Array | None = None,
     ) -> DescentState:
         gradient = self.estimator.combine(key, *self._center_and_reach(k, state), values)
         scales = self._scales(state)
@@ -77,6 +82,8 @@ class Descent(Phase):
             step = -_at(self._gain("a", state), self.A, self.alpha, k) * scales**2 * gradient
         else:
             step, optimizer_state = self.optimizer.update(gradient, state.optimizer_state, state.x)
+        if longest is not None:
+            step /= jnp.maximum(jnp.sqrt(jnp.mean((step / longest) ** 2)), 1)
         if self.momentum is not None and state.last_step is not None:
             step += self.momentum * state.last_step
         if self.injected_noise is not None:

@@ -13,6 +13,7 @@ from jspsa.gains import ALPHA, GAMMA, Gain, checked_gain, gain_at
 from jspsa.methods import calibration
 from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.descent import Descent
+from jspsa.methods.guarded import Guarded
 from jspsa.perturbations import Perturbation
 
 # Spall's guideline for the stability constant A.
@@ -40,7 +41,8 @@ class FirstOrder(Method):
         self._check_grid(task)
         scales = None if self.scales is None else task.flatten_scales(self.scales)
         preparation = self._preparation(task, scales)
-        steps = task.steps_left(self.estimator.num_points(task.size), after=preparation)
+        check = (calibration.check_against_start(task),) if preparation else ()
+        steps = task.steps_left(self.estimator.num_points(task.size), after=preparation + check)
         descent = Descent(
             steps=steps,
             size=task.size,
@@ -57,7 +59,7 @@ class FirstOrder(Method):
             injected_noise=self.injected_noise,
             optimizer=self.optimizer,
         )
-        return (*preparation, descent)
+        return (*preparation, Guarded(steps, descent) if preparation else descent, *check)
 
     def _preparation(self, task: Task, scales: Any) -> tuple[Phase, ...]:
         step_is_given = self.a is not None or self.optimizer is not None

@@ -84,10 +84,12 @@ class RandomSearch(Method):
             )
         scales = None if self.scales is None else task.flatten_scales(self.scales)
         phases = calibration.calibrate(task, scales=scales) if self.step is None else ()
+        check = (calibration.check_against_start(task),) if phases else ()
         if not task.crn:
             phases = (*phases, Sample(self.samples))
-        steps = task.steps_left(2 if task.crn else self.samples, after=phases)
-        return (*phases, Search(steps, task.space, self.step, scales, self.samples, task.crn))
+        steps = task.steps_left(2 if task.crn else self.samples, after=phases + check)
+        search = Search(steps, task.space, self.step, scales, self.samples, task.crn)
+        return (*phases, search, *check)
 
 
 def random_search(*, step: Scalar | None = None, samples: int = 1, scales: PyTree = None) -> Method:

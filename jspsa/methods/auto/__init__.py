@@ -1,19 +1,12 @@
-"""The default method, which needs no tuning."""
+"""The default method, which needs no tuning. ``docs/default-method.md`` describes it in full."""
+
+import math
 
 from jspsa._structs import struct
-from jspsa.methods.auto._search import Search
-from jspsa.methods.auto._sweep import EXTRA_POINTS
+from jspsa.methods import calibration, constants
+from jspsa.methods.auto.search import Search
 from jspsa.methods.base import Method, Phase, Task
-from jspsa.methods.calibration import survey_axes, survey_directions
 from jspsa.methods.first_order import spsa
-
-# A full matrix costs O(p^3) time a sweep, and repays only over a number of sweeps.
-_MOST_FULL = 256
-_FEWEST_SWEEPS = 6
-# A budget too small for this many iterations goes further in SPSA's steps of two measurements.
-_FEWEST_STEPS = 4
-# Counts of directions and the budgets they need. Few, so that another budget seldom compiles anew.
-_DIRECTIONS = {32: 1500, 8: 150, 4: 70}
 
 
 @struct
@@ -23,33 +16,28 @@ class Auto(Method):
     name = "auto"
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
-        survey = survey_axes(task) or survey_directions(task)
-        directions = min(task.size, max(_DIRECTIONS))
+        surveys, check = calibration.calibrate(task), calibration.check_against_start(task)
+        others = (*surveys, check)
+        pairs = min(round(2 + 1.5 * math.log(task.size)), task.size)
         if task.budget is not None:
-            left = task.budget - survey.steps * survey.num_points
-            directions = _directions(task.size, left)
-            if left < _FEWEST_STEPS * (2 * directions + EXTRA_POINTS):
+            left = task.budget - sum(phase.steps * phase.num_points for phase in others)
+            affordable = (left // constants.FEWEST_ITERATIONS - 2) // 2
+            if affordable < 1:  # SPSA's steps of two measurements then go further.
                 return spsa().plan(task)
-        steps = task.steps_left(2 * directions + EXTRA_POINTS, (survey,))
-        return survey, Search(steps, task.space, directions, task.crn)
-
-
-def _directions(size: int, budget: int) -> int:
-    if size <= _MOST_FULL and budget >= _FEWEST_SWEEPS * (2 * size + EXTRA_POINTS):
-        return size
-    return min(size, next((count for count, least in _DIRECTIONS.items() if budget >= least), 2))
+            pairs = min(pairs, affordable)
+        pairs = max(pairs, 2)
+        steps = task.steps_left(2 * pairs + 2 + task.crn, after=others)
+        return (*surveys, Search(steps, task.space, task.size, pairs, task.crn), check)
 
 
 def auto() -> Method:
     """The default method. It measures what it needs to know, and has nothing to tune.
 
-    It finds the noise and each parameter's unit, and then takes Newton steps from pairs of probes
-    in orthogonal directions, adapting the probes' shape and width and the gain as it goes. The
-    curvature is a full matrix where the budget repays it (up to 256 parameters), and else a
-    diagonal. The answer is an average of the last iterates, or without noise the best point.
-
-    Under noise it probes as widely as the loss stays symmetric, which can be tens of times a
-    parameter's scale. Give ``bounds`` where the objective must not be measured so far out.
+    It finds the noise and each parameter's unit, and then measures pairs of probes either side of
+    a centre. Their ranks move the centre and reshape the probes, so no single value can throw a
+    step. Up to 40 parameters it also fits a quadratic, and steps to its minimum while it predicts
+    fresh measurements. Under noise the probes stay wide, the steps shrink, and the answer is an
+    average. Without noise it restarts once it has converged, and the answer is the best point.
 
     ``result.settings`` holds ``scales`` and ``curvature`` as found at the start, and the last
     ``noise``, ``probe_size``, ``c`` and ``gain``.

@@ -12,7 +12,10 @@ import jax.numpy as jnp
 from jspsa._structs import Scalar
 from jspsa.methods.base import Phase, Settings, Task
 from jspsa.methods.calibration.axes import survey_axes
+from jspsa.methods.calibration.check import check_against_start
 from jspsa.methods.calibration.directions import survey_directions
+
+__all__ = ["calibrate", "check_against_start", "step_size"]
 
 
 def calibrate(
@@ -27,15 +30,14 @@ def calibrate(
 
     Returns:
         Phases that leave the start where it is. Together they report ``noise`` (the standard
-        deviation of a measurement), ``scales`` (each parameter's unit), ``c`` (a probe size, in
-        those units) and, in those units too, ``slope`` (the gradient's magnitudes), ``curvature``
-        (the Hessian's diagonal, positive) and ``stiffness`` (about its largest eigenvalue).
+        deviation of a measurement), ``start``, ``scales`` (each parameter's unit) and, in those
+        units, ``reach`` (how far all can move at once), ``c`` (a probe size), ``slope`` (the size
+        of a derivative), ``curvature`` (the Hessian's diagonal, positive) and ``stiffness`` (about
+        its largest eigenvalue).
     """
     if scales is None and c is not None:
         scales = jnp.ones(task.size, task.dtype)
-    axes = survey_axes(task)
-    directions = survey_directions(task, c=c, scales=scales)
-    return (directions,) if axes is None else (axes, directions)
+    return (*survey_axes(task), survey_directions(task, c, scales))
 
 
 def step_size(settings: Settings, *, directions: int | None) -> jax.Array:
@@ -47,7 +49,7 @@ def step_size(settings: Settings, *, directions: int | None) -> jax.Array:
     """
     trace, slope = settings["curvature"].sum(), settings["slope"]
     error = settings["noise"] / settings["c"]
-    noise_to_signal = 1 / (2 * jnp.sum((slope / error) ** 2) + 0.01)
+    noise_to_signal = (error / slope[0]) ** 2 / (2 * slope.size)
     if directions is None:
         return 0.5 / (settings["stiffness"] + trace * noise_to_signal)
     others = 1 - 1 / slope.size

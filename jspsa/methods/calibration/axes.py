@@ -1,189 +1,88 @@
-"""The survey along each axis, which finds the parameters' units."""
+"""The survey along each axis, which finds the parameters' units relative to one another."""
 
-import dataclasses
-import math
-from typing import ClassVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import static, struct
-from jspsa.constraints import Space
-from jspsa.methods.base import Phase, Settings, Task
-from jspsa.methods.calibration.surveys import (
-    Baseline,
-    first_guess,
-    masked_mean,
-    response,
-    stride,
-)
-
-# The rise of the loss, in standard deviations of the noise, at which the survey aims.
-_AXIS_CONTRAST = 14.0
-# Measurements per parameter below which the axes cost more than they repay.
-_AXES_FROM = 16
-_AXES_SHARE = 0.15
-# Under `steps=` no budget says what is affordable, and an axis survey takes O(p^2) time.
-_MOST_AXES = 2000
+from jspsa._structs import struct
+from jspsa.methods import constants
+from jspsa.methods.base import Settings, Task
+from jspsa.methods.calibration.survey import Baseline, Survey
+from jspsa.methods.calibration.units import cautious_width, usual_width
+from jspsa.methods.noise import Noise, median
 
 
-@struct
-class _AxisState:
+class AxisState(NamedTuple):
     x: jax.Array
     baseline: Baseline
-    reach: jax.Array  # Of each axis's last finite measurement, as are the next two.
-    odd: jax.Array
-    even: jax.Array
-    power: jax.Array  # The response grows as reach**power.
-    ceiling: jax.Array  # Further out the loss is not finite, or has stopped rising.
-    visits: jax.Array
-    next_reach: jax.Array
-    next_axes: jax.Array
+    reach: jax.Array
+    #: The logarithms of the reaches that the last three rounds chose.
+    choices: jax.Array
+    gradient: jax.Array
+    #: The response that all axes should have.
+    level: jax.Array
 
 
 @struct
-class AxisSurvey(Phase):
-    """Find, for each parameter, the distance at which the loss rises by one common amount."""
+class AxisSurvey(Survey):
+    """Moves each axis's reach to where the loss responds as much as along the others."""
 
-    steps: int
-    noise_steps: int
-    space: Space
-    pairs: int = static()
-    crn: bool = static()
-    pooled: bool = static()
+    def init(self, x: jax.Array, settings: Settings) -> AxisState:
+        reach, zero = cautious_width(x, self.space), jnp.zeros((), x.dtype)
+        choices = jnp.stack([jnp.log(reach)] * 3)
+        return AxisState(x, Baseline(zero, Noise.of(zero, 0)), reach, choices, 0 * x, zero)
 
-    iterates: ClassVar[bool] = False
-    handles_nonfinite: ClassVar[bool] = True
+    def direction(self, key: jax.Array, like: jax.Array, pair: jax.Array) -> jax.Array:
+        return jax.nn.one_hot(pair, like.size, dtype=like.dtype)
 
-    @property
-    def num_points(self) -> int:
-        return 2 * self.pairs + 1
+    def tell(self, key: jax.Array, k: jax.Array, state: AxisState, values: jax.Array) -> AxisState:
+        baseline, slope, even, finite = self.read(k, state.baseline, values)
+        odd, even, error = jnp.abs(slope), jnp.abs(even), baseline.error
+        reach, usual = state.reach, usual_width(state.x, self.space)
+        response = jnp.maximum(jnp.maximum(even, constants.ODD_WEIGHT * odd), error)
+        seen = jnp.maximum(even, odd) > constants.VISIBLE * error
+        level = jnp.exp(median(jnp.log(response), finite & seen))
+        level = jnp.maximum(jnp.where((finite & seen).any(), level, 0), 2 * error)
+        # A start that is small by chance is outgrown with two rounds to spare.
+        rounds = jnp.maximum(self.steps - k - 2, 1).astype(reach.dtype)
+        catch_up = jnp.maximum(usual / reach, 1) ** (1 / rounds)
+        linear = 2 * odd / (constants.LINEAR * (even + error))
+        least = jnp.where(seen, jnp.where(linear > 2, jnp.minimum(catch_up, linear), 0), catch_up)
+        most = constants.AXIS_GROWTH * jnp.where(seen, 1, jnp.minimum(usual / reach, 1))
+        factor = jnp.minimum(jnp.sqrt(level / response), most)
+        factor = jnp.maximum(factor, jnp.maximum(least, constants.SURVEY_SHRINKAGE))
+        factor = jnp.where(finite, factor, constants.SURVEY_SHRINKAGE**0.5)
+        chosen = self.space.resolvable(state.x, reach * factor, grid=1.0)
+        choices = jnp.concatenate([jnp.log(chosen)[None], state.choices[:-1]])
+        gradient = jnp.where(finite, slope / reach, state.gradient)
+        return AxisState(state.x, baseline, chosen, choices, gradient, level)
 
-    def init(self, x: jax.Array, settings: Settings) -> _AxisState:
-        guess, widest = first_guess(x, self.space, pooled=self.pooled)
-        zeros = jnp.zeros_like(x)
-        axes = jnp.arange(self.pairs, dtype=jnp.int32)
-        return _AxisState(
-            x, Baseline.empty(x.dtype), guess, zeros, zeros, zeros + 2, widest, zeros, guess, axes
-        )
-
-    def _offsets(self, state: _AxisState) -> tuple[jax.Array, jax.Array]:
-        """Each axis's reach, and 0 if it fits on both sides, or else the side that has room."""
-        space, reach = self.space, state.next_reach
-        if space.integer is not None:
-            reach = jnp.where(space.integer, jnp.maximum(jnp.round(reach), 1), reach)
-        side = jnp.zeros_like(reach)
-        if space.lower is not None and space.upper is not None and not space.probe_outside:
-            side = jnp.where(state.x + reach > space.upper, -1, side)
-            side = jnp.where(state.x - reach < space.lower, 1, side)
-        return reach[state.next_axes], side[state.next_axes]
-
-    def ask(self, key: jax.Array, k: jax.Array, state: _AxisState) -> jax.Array:
-        reach, side = self._offsets(state)
-        moves = jnp.where(side == 0, jnp.array([[1], [-1]]), jnp.array([[1], [2]]) * side) * reach
-        axes = jax.nn.one_hot(state.next_axes, state.x.size, dtype=state.x.dtype)
-        moves = (moves[:, :, None] * axes).reshape(-1, state.x.size)
-        return state.x + jnp.pad(jnp.where(k < self.noise_steps, 0, moves), ((1, 0), (0, 0)))
-
-    def tell(
-        self, key: jax.Array, k: jax.Array, state: _AxisState, values: jax.Array
-    ) -> _AxisState:
-        resting = k < self.noise_steps
-        at_start = resting | (jnp.arange(values.size) == 0)
-        baseline = state.baseline.add(values, at_start, crn=self.crn)
-        noise = baseline.noise
-        first, second = values[1:].reshape(2, -1) - baseline.value
-        reach, side = self._offsets(state)
-        odd = jnp.where(side == 0, first - second, side * (4 * first - second)) / 2
-        even = jnp.where(side == 0, first + second, second - 2 * first) / 2
-
-        axes = state.next_axes
-        finite = jnp.isfinite(odd + even) & ~resting
-        now, before = response(odd, even, noise), response(state.odd, state.even, noise)[axes]
-        widening = jnp.log(reach / state.reach[axes])
-        power = jnp.log(now / before) / widening
-        compared = finite & (jnp.abs(widening) > 0.3) & (state.visits[axes] > 0)
-        # A periodic or bounded loss stops rising. The nearer measurement is then the true one.
-        saturated = compared & (widening > 0) & (before > 4 * noise) & (power < 0.6)
-        ceiling = jnp.where(saturated, state.reach[axes], state.ceiling[axes])
-        blocked = ~finite & ~resting & jnp.isfinite(baseline.value) & (baseline.count > 0)
-        ceiling = jnp.where(blocked, reach / 3, ceiling)
-
-        def put(old: jax.Array, new: jax.Array, where: jax.Array) -> jax.Array:
-            return old.at[axes].set(jnp.where(where, new, old[axes]))
-
-        keep = finite & ~saturated
-        state = dataclasses.replace(
-            state,
-            baseline=baseline,
-            reach=put(state.reach, reach, keep),
-            odd=put(state.odd, odd, keep),
-            even=put(state.even, even, keep),
-            power=put(state.power, jnp.clip(power, 1.5, 8), compared & keep & (now > 5 * noise)),
-            ceiling=state.ceiling.at[axes].set(ceiling),
-            visits=put(state.visits, state.visits[axes] + 1, ~resting),
-        )
-        return self._choose_next(state)
-
-    def _aim(self, state: _AxisState) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Each axis's response, the noise, and the response that all of them should have."""
-        noise = state.baseline.noise
-        rise = response(state.odd, state.even, noise)
-        seen = rise > 5 * noise
-        typical = jnp.exp(masked_mean(jnp.log(rise), seen, jnp.log(noise)))
-        slope = jnp.sqrt(masked_mean((state.odd / rise) ** 2, seen, 1.0))
-        return rise, noise, jnp.maximum(typical * stride(slope) ** 2, _AXIS_CONTRAST * noise)
-
-    def _choose_next(self, state: _AxisState) -> _AxisState:
-        rise, noise, level = self._aim(state)
-        factor = jnp.clip((level / rise) ** (1 / state.power), 1e-3, 100)
-        blind = 4 ** jnp.clip(state.visits - 2, 1, 3)
-        factor = jnp.where(rise > 4 * noise, factor, blind)
-        reach = jnp.minimum(state.reach * jnp.where(state.visits > 0, factor, 1), state.ceiling)
-        reach = jnp.maximum(reach, 8 * self.space.resolution * jnp.abs(state.x))
-        error = jnp.abs(jnp.log(reach / state.reach))
-        urgency = jnp.where(state.visits > 0, (error + 0.01) / jnp.sqrt(state.visits), 1e3)
-        _, axes = jax.lax.top_k(jnp.where(state.ceiling > 0, urgency, -1), self.pairs)
-        return dataclasses.replace(state, next_reach=reach, next_axes=axes.astype(jnp.int32))
-
-    def report(self, state: _AxisState) -> Settings:
-        rise, noise, level = self._aim(state)
-        scales = state.reach * jnp.clip((level / rise) ** (1 / state.power), 1e-3, 100)
-        # An axis that never rose clearly may be idle or periodic: keep it near its first guess.
-        guess, widest = first_guess(state.x, self.space, pooled=True, doubted=True)
-        clear = rise > _AXIS_CONTRAST / 2 * noise
-        # Far out, a period can rise by chance. That takes a full rise, on most axes, to believe.
-        full = rise > 0.8 * _AXIS_CONTRAST * noise
-        clear &= (scales < 4 * guess) | full & (3 * full.sum() >= 2 * (widest > 0).sum())
-        growth = masked_mean(jnp.where(clear, jnp.log(scales / guess), 0), widest > 0, 0.0)
-        scales = jnp.where(clear, scales, jnp.minimum(scales, guess * jnp.exp(growth).clip(2)))
-        scales = jnp.where(widest > 0, jnp.minimum(scales, state.ceiling), guess)
-        scales = jnp.minimum(scales, jnp.where(widest > 0, widest, guess))
-        ratio = scales / state.reach
+    def report(self, state: AxisState) -> Settings:
+        measured = median(state.choices.T)
+        middle = median(measured)
+        apart = measured - middle
+        # James and Stein's shrinkage: differences that chance explains are dropped.
+        variance = jnp.maximum(jnp.mean(apart**2), (apart / 2) ** 2)
+        chance = constants.CHANCE_SPREAD**2
+        pooled = middle + apart * (1 - chance / jnp.maximum(variance, chance))
+        # One axis at a time says little about how far all can move together.
+        excess = jnp.maximum(median(pooled - jnp.log(usual_width(state.x, self.space))), 0)
+        scales = jnp.exp(pooled - excess)
         return {
-            "noise": noise,
+            "start": state.x,
+            "noise": state.baseline.noise.deviation,
             "scales": scales,
-            "gradient": jnp.where(rise > 4 * noise, state.odd * ratio, 0),
-            "curvature": 2 * jnp.where(clear, rise * ratio**state.power, level),
+            "gradient": state.gradient * scales,
+            "curvature": 2 * state.level * jnp.exp(2 * (pooled - excess - measured)),
         }
 
 
-def survey_axes(task: Task) -> AxisSurvey | None:
-    """An axis survey for up to about 15% of the budget, or None where that is too little."""
-    size, budget = task.size, task.budget
-    if size > _MOST_AXES if budget is None else budget < max(_AXES_FROM * size, 60):
-        return None
-    batches = math.ceil(size / 8)
-    pairs = math.ceil(size / batches)
-    noise_steps = math.ceil(6 / (2 * pairs + 1))
-    steps = 4 * batches + math.ceil(6 / pairs)
-    if budget is not None:
-        steps = max(min(steps, int(_AXES_SHARE * budget) // (2 * pairs + 1) - noise_steps), batches)
-    return AxisSurvey(
-        steps=noise_steps + steps,
-        noise_steps=noise_steps,
-        space=task.space,
-        pairs=pairs,
-        crn=task.crn,
-        pooled=steps < 3 * batches,
-    )
+def survey_axes(task: Task) -> tuple[AxisSurvey, ...]:
+    """An axis survey, unless it would cost more than it repays."""
+    rounds = constants.MOST_ROUNDS
+    if task.budget is not None:
+        rounds = min(rounds, int(constants.AXES_SHARE * task.budget) // (2 * task.size + 2))
+    if rounds < constants.FEWEST_AXIS_ROUNDS or task.size > constants.MOST_AXES:
+        return ()
+    return (AxisSurvey(rounds, task.space, task.size),)

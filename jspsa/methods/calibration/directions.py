@@ -1,165 +1,147 @@
-"""The survey along random directions, which finds the probe size and the stiffness."""
+"""The survey along random directions, which finds how far all parameters can move together."""
 
-import dataclasses
 import math
-from typing import ClassVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import Scalar, static, struct
-from jspsa.constraints import Space
-from jspsa.methods.base import Phase, Settings, Task
-from jspsa.methods.calibration.surveys import (
-    Baseline,
-    first_guess,
-    masked_mean,
-    response,
-    rounding,
-    stride,
-)
-
-# The rise of the loss, in standard deviations of the noise, at which the survey aims.
-_PROBE_CONTRAST = 10.0
+from jspsa._structs import Scalar, struct
+from jspsa.methods import constants
+from jspsa.methods.base import Settings, Task
+from jspsa.methods.calibration.survey import Baseline, Survey
+from jspsa.methods.calibration.units import guessed_width
+from jspsa.methods.noise import Noise, median
 
 
-@struct
-class _DirectionState:
+class DirectionState(NamedTuple):
     x: jax.Array
+    start: jax.Array
     baseline: Baseline
+    #: The parameters' units, and each one's share of the curvature in them.
     scales: jax.Array
-    shape: jax.Array  # Each parameter's share of the curvature.
-    least_trace: jax.Array
-    gradient: jax.Array
-    reach: jax.Array
-    widest: jax.Array
-    measured_at: jax.Array
-    weight: jax.Array
-    moments: jax.Array  # The means of odd**2, even and even**2, in units of `unit`.
-    unit: jax.Array
-
-
-@struct
-class DirectionSurvey(Phase):
-    """Find a probe size, and the slope and curvature that probes in random directions meet."""
-
-    steps: int
-    space: Space
-    c: Scalar | None
-    scales: jax.Array | None
-    pairs: int = static()
-    crn: bool = static()
-
-    iterates: ClassVar[bool] = False
-    handles_nonfinite: ClassVar[bool] = True
+    shares: jax.Array
+    #: The reach in those units: the next, the widest that has proved sound, and the last.
+    size: jax.Array
+    ceiling: jax.Array
+    last_size: jax.Array
+    last_response: jax.Array
+    #: A row for each round: the size, or 0 for a failed pair; the odd part; the even part.
+    sizes: jax.Array
+    odd: jax.Array
+    even: jax.Array
 
     @property
-    def num_points(self) -> int:
-        return 2 * self.pairs + 2
+    def reach(self) -> jax.Array:
+        return self.size * self.scales
 
-    def init(self, x: jax.Array, settings: Settings) -> _DirectionState:
-        surveyed = "gradient" in settings
-        natural = settings["scales"] if surveyed else first_guess(x, self.space, pooled=True)[0]
+
+@struct
+class DirectionSurvey(Survey):
+    """Moves one common reach to where curvature matches slope, and both stand out from noise."""
+
+    c: Scalar | None
+    scales: jax.Array | None
+
+    def init(self, x: jax.Array, settings: Settings) -> DirectionState:
+        surveyed, zero = "gradient" in settings, jnp.zeros((), x.dtype)
+        natural = settings["scales"] if surveyed else guessed_width(x, self.space)
         scales = natural if self.scales is None else jnp.asarray(self.scales, x.dtype)
         ratio = scales / natural
-        diagonal = ratio**2 * settings["curvature"] if surveyed else jnp.ones_like(x)
-        reach = jax.lax.rsqrt(jnp.mean(ratio**2))
-        zero = jnp.zeros((), x.dtype)
-        return _DirectionState(
-            x=x,
-            baseline=Baseline.empty(x.dtype, settings["noise"] if surveyed else None),
-            scales=scales,
-            shape=diagonal / diagonal.sum(),
-            least_trace=0.3 * diagonal.sum() if surveyed else zero,
-            gradient=settings["gradient"] * ratio if surveyed else jnp.zeros_like(x),
-            reach=reach / math.sqrt(x.size) if surveyed else reach,
-            widest=reach * (1 if surveyed else 4),
-            measured_at=reach,
-            weight=zero,
-            moments=jnp.zeros(3, x.dtype),
-            unit=zero,
-        )
+        size, ratio = 1 / ratio.max(), ratio / ratio.max()
+        shares = jnp.ones_like(x)
+        if surveyed:
+            shares = settings["curvature"] / settings["curvature"].max() * ratio**2
+        noise = Noise.of(settings["noise"], 3) if surveyed else Noise.of(zero, 0)
+        rows = jnp.zeros((constants.MOST_ROUNDS, self.pairs), x.dtype)
+        first = (x, settings.get("start", x), Baseline(zero, noise), scales, shares / shares.sum())
+        return DirectionState(*first, size, zero + jnp.inf, size, zero, rows, rows, rows)
 
-    def ask(self, key: jax.Array, k: jax.Array, state: _DirectionState) -> jax.Array:
-        center, reach = self.space.fit_probes(state.x, state.reach * state.scales)
-        bits = jax.random.bits(key, (self.pairs, state.x.size), jnp.uint8)
-        moves = jnp.where(bits & 1, reach, -reach)
-        return center + jnp.concatenate([jnp.zeros((2, center.size), center.dtype), moves, -moves])
+    def direction(self, key: jax.Array, like: jax.Array, pair: jax.Array) -> jax.Array:
+        bits = jax.random.bits(key, like.shape, jnp.uint32) >> pair.astype(jnp.uint32)
+        return jnp.where(bits & 1, 1, -1).astype(like.dtype)
 
     def tell(
-        self, key: jax.Array, k: jax.Array, state: _DirectionState, values: jax.Array
-    ) -> _DirectionState:
-        # Beside a bound the centre moves with the reach, so only this batch's values compare.
-        apart = self.crn or self.space.lower is not None
-        baseline = state.baseline.add(values, jnp.arange(values.size) < 2, crn=apart)
-        noise = baseline.noise
-        plus, minus = values[2:].reshape(2, -1) - baseline.value
-        finite = jnp.isfinite(plus + minus)
-        unit = jnp.max(jnp.where(finite, jnp.abs(plus) + jnp.abs(minus), 0)) + noise
-        odd, even = (plus - minus) / (2 * unit), (plus + minus) / (2 * unit)
-        moments = masked_mean(jnp.stack([odd**2, even, even**2]), finite, 0.0)
-        # Pool with the batches before, as far as they were measured at about this reach.
-        fitted = self.space.fit_probes(state.x, state.reach * state.scales)[1] / state.scales
-        fitted = jnp.sqrt(jnp.sum(state.shape * fitted**2)) + 1e-3 * state.reach
-        near = jnp.abs(jnp.log(fitted / state.measured_at)) < 0.1
-        weight = jnp.where(near | ~finite.any(), state.weight, 0)
-        share = weight / jnp.maximum(weight + finite.sum(), 1)
-        earlier = state.moments * (state.unit / unit) ** jnp.array([2, 1, 2])
-        moments = jnp.where(share > 0, share * earlier, 0) + (1 - share) * moments
-        state = dataclasses.replace(
-            state,
+        self, key: jax.Array, k: jax.Array, state: DirectionState, values: jax.Array
+    ) -> DirectionState:
+        baseline, odd, even, finite = self.read(k, state.baseline, values)
+        size, error = state.size, baseline.error
+        slope, rise = median(jnp.abs(jnp.stack([odd, even])))
+        response = slope + rise
+        balanced = constants.BALANCE * (slope + error) / (rise + error)
+        factor = jnp.maximum(balanced, jnp.sqrt(constants.CONTRAST * error / (response + error)))
+        factor = jnp.where(response > 2 * error, factor, constants.SURVEY_GROWTH)
+        factor = jnp.where(2 * finite.sum() > self.pairs, factor, 1 / constants.SURVEY_GROWTH)
+        # Only a reach that has been measured may be the last.
+        most = jnp.where(k + 1 < self.steps, constants.SURVEY_GROWTH, 1)
+        # A loss that rises faster than a parabola makes the balance look much nearer than it is.
+        least = (error + slope) / (error + response) / constants.SURVEY_GROWTH
+        factor = jnp.clip(factor, jnp.minimum(least, 1), most)
+        factor = jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor)
+        # A periodic or bounded loss stops rising. The nearer reach is then the last sound one.
+        grew = (size > state.last_size) & (state.last_response > 2 * error)
+        levelled = grew & (response < state.last_response * size / state.last_size)
+        ceiling = jnp.where(levelled, state.last_size, state.ceiling)
+        is_now = (jnp.arange(constants.MOST_ROUNDS) == k)[:, None]
+        return state._replace(
             baseline=baseline,
-            measured_at=jnp.where(finite.any(), fitted, state.measured_at),
-            weight=weight + finite.sum(),
-            moments=moments,
-            unit=unit,
+            size=jnp.minimum(size * factor, ceiling),
+            ceiling=ceiling,
+            last_size=size,
+            last_response=response,
+            sizes=jnp.where(is_now & finite, size, state.sizes),
+            odd=jnp.where(is_now & finite, odd, state.odd),
+            even=jnp.where(is_now & finite, even, state.even),
         )
-        slope, rise, _ = self._summary(state)
-        clear = jnp.sqrt(_PROBE_CONTRAST * noise / rise)
-        factor = jnp.maximum(stride(slope / rise), jnp.minimum(clear, state.widest / state.reach))
-        # The later batches share one reach, since a few directions can miss the steep ones.
-        settled = (jnp.abs(jnp.log(factor)) < 0.3) | (
-            k >= jnp.maximum(self.steps - 3, self.steps // 2)
+
+    def report(self, state: DirectionState) -> Settings:
+        noise, error, size = state.baseline.noise.deviation, state.baseline.error, state.size
+        slope, rise, spread = _pooled(state)
+        # Where the loss hardly curves, its slope limits the first steps instead.
+        rise = jnp.maximum(jnp.maximum(rise, constants.SLOPE_AS_RISE * slope), error)
+        c = size * jnp.clip(
+            jnp.sqrt(constants.PROBE_CONTRAST * error / rise), *constants.PROBE_RANGE
         )
-        factor = jnp.where(settled, 1, jnp.minimum(factor, 4))
-        factor = jnp.where(2 * finite.sum() > self.pairs, factor, 0.25)
-        return dataclasses.replace(state, reach=state.reach * factor)
-
-    def _summary(self, state: _DirectionState) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The typical odd part, the response, and the even part's spread."""
-        noise = state.baseline.noise
-        odd_square, even, even_square = state.moments
-        variance = (noise / jnp.maximum(state.unit, noise)) ** 2 / 2
-        slope = state.unit * jnp.sqrt(jnp.maximum(odd_square - variance, odd_square / 10))
-        spread = state.unit * jnp.sqrt(jnp.maximum(even_square - even**2, 0))
-        return slope, response(slope, state.unit * jnp.sqrt(even_square), noise / 2), spread
-
-    def report(self, state: _DirectionState) -> Settings:
-        noise, reach = state.baseline.noise, state.measured_at
-        slope, rise, spread = self._summary(state)
-        # Without noise the probe is small, but still rises above rounding and smooths over kinks.
-        wanted = jnp.maximum(_PROBE_CONTRAST * noise, 300 * rounding(state.baseline.value))
-        c = reach * jnp.clip(jnp.sqrt(wanted / rise), 0.5, 2)
-        c = jnp.where(state.weight > 0, c, state.reach)
-        curvature = jnp.maximum(2 * rise / reach**2, state.least_trace) * state.shape
+        curvature = 2 * rise / size**2 * state.shares
         # The even part varies with direction as the Hessian's off-diagonal norm.
-        coupling = jnp.where(state.weight > 5, 2 * spread / reach**2, curvature.sum())
-        even_slope = slope / reach / math.sqrt(state.x.size)
+        stiffness = jnp.minimum(curvature.max() + 2 * spread / size**2, curvature.sum())
+        slope = jnp.maximum(slope, error / constants.VISIBLE) / size / math.sqrt(state.x.size)
         return {
+            "start": state.start,
             "noise": noise,
             "scales": state.scales,
+            "reach": size,
             "c": c if self.c is None else jnp.asarray(self.c, c.dtype),
-            "slope": jnp.where(state.gradient == 0, even_slope, jnp.abs(state.gradient)),
+            "slope": jnp.full_like(state.x, slope),
             "curvature": curvature,
-            "stiffness": jnp.minimum(curvature.max() + coupling, curvature.sum()),
+            "stiffness": stiffness,
         }
 
 
-def survey_directions(
-    task: Task, *, c: Scalar | None = None, scales: jax.Array | None = None
-) -> DirectionSurvey:
-    """A survey in random directions: from 4 to 64 measurements, about 6% of the budget."""
-    allowed = 64 if task.budget is None else task.budget // 16
-    pairs = 1 if allowed < 18 else 3
-    steps = min(max(allowed // (2 * pairs + 2), 1 if allowed < 2 else 2), 8)
-    return DirectionSurvey(steps, task.space, c, scales, pairs=pairs, crn=task.crn)
+def _pooled(state: DirectionState) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The typical odd and even part at the last reach, and the even part's spread."""
+    sizes = state.sizes.ravel()
+    ratio = state.size / jnp.where(sizes > 0, sizes, state.size)
+    distance = jnp.where(sizes > 0, jnp.abs(jnp.log2(ratio)), jnp.inf)
+    near = (sizes > 0) & (distance <= distance.min() + 1)
+    ratio = jnp.where(near, ratio, 0)
+    parts = jnp.abs(jnp.stack([state.odd.ravel() * ratio, state.even.ravel() * ratio * ratio]))
+    # In units of the median, so that wild values can be cut and squares do not overflow.
+    unit = median(parts, near) + state.baseline.error
+    parts = jnp.minimum(parts / unit[:, None], 2 * constants.OUTLIER)
+    count = jnp.maximum(near.sum(dtype=parts.dtype), 1)
+    odd_square, even_square = (parts**2).sum(axis=1) / count
+    even = parts[1].sum() / count
+    spread = jnp.sqrt(jnp.maximum(even_square - even**2, 0))
+    spread = jnp.where(count > 2 * constants.SURVEY_PAIRS, spread, jnp.inf)
+    return unit[0] * jnp.sqrt(odd_square), unit[1] * even, unit[1] * spread
+
+
+def survey_directions(task: Task, c: Scalar | None, scales: jax.Array | None) -> DirectionSurvey:
+    """A survey of at least two rounds, of one pair each if the budget is small."""
+    pairs, rounds = constants.SURVEY_PAIRS, constants.MOST_ROUNDS
+    if task.budget is not None:
+        allowed = int(constants.DIRECTIONS_SHARE * task.budget)
+        pairs = pairs if allowed >= 2 * pairs + 2 else 1
+        rounds = min(max(allowed // (2 * pairs + 2), 2 if allowed else 1), rounds)
+    return DirectionSurvey(rounds, task.space, pairs, c, scales)

@@ -52,11 +52,14 @@ class Newton(Method):
         scales = None if self.scales is None else task.flatten_scales(self.scales)
         warm = self.warm_start_method
         before = () if warm is None else plan_share(warm, task, self.warm_start)
+        check: tuple[Phase, ...] = ()
         if self.a is None or self.c is None:
+            check = (calibration.check_against_start(task),)
             first_c = None if self.c is None else _schedule(self.c, 0.0, self.gamma)(0)
             before += calibration.calibrate(task, c=first_c, scales=scales)
         points = self.estimator.num_points + 2 * (self.blocking is not None)
-        return (*before, self._phase(task, task.steps_left(points, after=before), scales))
+        steps = task.steps_left(points, after=before + check)
+        return (*before, self._phase(task, steps, scales), *check)
 
     def _phase(self, task: Task, steps: int, scales: Any) -> Phase:
         """The Newton iterations themselves."""

@@ -9,7 +9,7 @@ from jspsa._structs import Scalar
 from jspsa.constraints import smallest_reach
 from jspsa.estimators.hessian import HessianEstimator, product
 from jspsa.methods.base import Settings
-from jspsa.methods.calibration.surveys import rounding
+from jspsa.methods.noise import rounding
 from jspsa.methods.newton import linalg, walls
 from jspsa.methods.newton.definite import Spectrum
 from jspsa.methods.newton.model import Model, Totals

@@ -1,0 +1,152 @@
+"""A quadratic through the latest measurements, and the steps and the shape that it suggests.
+
+The fit is a Gaussian process with a polynomial kernel, so it works from the first few points, and
+its cubic and quartic terms absorb what would otherwise bias the quadratic ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+
+from jspsa._lapack import one_at_a_time
+from jspsa._structs import choose
+from jspsa.estimators.hessian import product
+from jspsa.methods import constants
+from jspsa.methods.auto.distribution import Distribution
+from jspsa.methods.noise import failed_value
+
+# Heights and squared distances beyond this, in the model's units, teach it nothing.
+_FARTHEST = 1e3
+# The damping of a step, in units of the gradient over the radius. The last always fits.
+_DAMPINGS = np.r_[1e-9, np.geomspace(1e-4, 4, 23)]
+
+
+class Model(NamedTuple):
+    """``offset + unit * (u @ gradient + u @ hessian @ u)``, with ``u = (x - origin) @ whiten``.
+
+    A probe lies at ``|u| = 1``.
+    """
+
+    origin: jax.Array
+    whiten: jax.Array
+    offset: jax.Array
+    unit: jax.Array
+    gradient: jax.Array
+    hessian: jax.Array
+
+    def predict(self, points: jax.Array) -> jax.Array:
+        u = jnp.clip(product(points - self.origin[None], self.whiten), -_FARTHEST, _FARTHEST)
+        slopes = self.gradient[None] + product(u, self.hessian)
+        return self.offset + self.unit * jnp.sum(u * slopes, axis=1)
+
+
+class Advice(NamedTuple):
+    """The step to the minimum within the radius, a shorter one, and a better shape."""
+
+    step: jax.Array
+    short_step: jax.Array
+    #: The step's length in probe lengths, and the decrease that it promises.
+    length: jax.Array
+    decrease: jax.Array
+    shape: jax.Array
+
+
+class Memory(NamedTuple):
+    """The latest points and their values, newest first, and the model fitted to them."""
+
+    points: jax.Array
+    values: jax.Array
+    model: Model
+    #: The running share of the spread of fresh values that the model has predicted.
+    trust: jax.Array
+
+    @classmethod
+    def empty(cls, x: jax.Array, per_iteration: int) -> "Memory":
+        coefficients = (x.size + 1) * (x.size + 2) // 2
+        count = max(int(constants.POINTS_PER_COEFFICIENT * coefficients), 2 * per_iteration)
+        count = min(count, constants.MOST_POINTS)
+        zero, matrix = jnp.zeros((), x.dtype), jnp.zeros((x.size, x.size), x.dtype)
+        model = Model(x, matrix, zero, zero, jnp.zeros_like(x), matrix)
+        return cls(jnp.tile(x, (count, 1)), jnp.full(count, failed_value(x), x.dtype), model, zero)
+
+    def add(self, points: jax.Array, values: jax.Array) -> "Memory":
+        return self._replace(
+            points=jnp.concatenate([points, self.points[: -len(points)]]),
+            values=jnp.concatenate([values, self.values[: -len(points)]]),
+        )
+
+
+@one_at_a_time
+def refit(
+    memory: Memory,
+    distribution: Distribution,
+    origin: jax.Array,
+    unit: jax.Array,
+    noise: jax.Array,
+    rate: jax.Array,
+) -> tuple[Model, Advice]:
+    """Fit round ``origin``, with values in ``unit``. The shape moves by ``rate`` to the Hessian's."""
+    assert distribution.shape is not None
+    size, shape = origin.size, distribution.shape
+    identity = jnp.eye(size, dtype=origin.dtype)
+    inverse = jnp.linalg.solve(shape + jnp.finfo(shape.dtype).eps * identity, identity)
+    whiten = inverse.T / (distribution.widths[:, None] * math.sqrt(size))
+    model = _fit(memory, origin, whiten, unit, noise)
+    vectors, curvatures = jax.lax.linalg.eigh(model.hessian, symmetrize_input=False)
+    steps, lengths, decreases = _steps(product(model.gradient, vectors), curvatures)
+    moves = distribution.offsets(product(steps, vectors.T)) * math.sqrt(size)
+    sizes = jnp.abs(curvatures)
+    sizes = jnp.log(sizes + constants.FLATTEST * sizes.mean() + jnp.finfo(sizes.dtype).tiny)
+    turn = product(vectors * jnp.exp(-rate / 2 * (sizes - sizes.mean()))[None], vectors.T)
+    advice = Advice(*moves, lengths[0], unit * decreases[0], product(shape, turn))
+    is_sound = jnp.isfinite(moves.sum() + advice.shape.sum() + model.offset + advice.decrease)
+    nothing = Advice(0 * origin, 0 * origin, 0 * unit, 0 * unit, shape)
+    return choose(is_sound, (model, advice), (memory.model, nothing))
+
+
+def _fit(
+    memory: Memory, origin: jax.Array, whiten: jax.Array, unit: jax.Array, noise: jax.Array
+) -> Model:
+    size, lowest = origin.size, memory.values.min()
+    u = product(memory.points - origin[None], whiten)
+    heights, squares = (memory.values - lowest) / unit, jnp.sum(u**2, axis=1)
+    used = (heights < _FARTHEST) & (squares < _FARTHEST)
+    u, heights, squares = jnp.where(used[:, None], u, 0), jnp.where(used, heights, 0), squares
+    squares = jnp.where(used, squares, 0)
+    # High and far points count for less, and all for more while the model predicts well.
+    doubt = jnp.clip(2 * (1 - memory.trust), 1e-3, 1) * constants.MISFIT
+    misfit = doubt**2 * (heights**2 + constants.NEAR_MISFIT * (1 + squares**3))
+    variances = jnp.where(used, misfit + jnp.minimum(noise / unit, _FARTHEST) ** 2, 1)
+    linear = constants.LINEAR_PRIOR
+    dots = product(u, u.T)
+    higher = 1 + dots * (constants.CUBIC_PRIOR + constants.QUARTIC_PRIOR * dots)
+    # The last term expects equal curvature every way, which the shape works towards.
+    kernel = size * dots * (linear + dots * higher) + linear * (
+        linear + jnp.outer(squares, squares)
+    )
+    kernel = jnp.where(used[:, None] & used[None], kernel, 0)
+    margin = max(8 * float(jnp.finfo(kernel.dtype).eps), 1e-10) * jnp.diagonal(kernel)
+    factor = jax.lax.linalg.cholesky(kernel + jnp.diag(variances + margin), symmetrize_input=False)
+    weights = cho_solve((factor, True), heights)
+    hessian = size * product(u.T, weights[:, None] * u)
+    hessian += linear * product(weights, squares) * jnp.eye(size, dtype=u.dtype)
+    offset = lowest + unit * linear**2 * weights.sum()
+    return Model(origin, whiten, offset, unit, size * linear * product(weights, u), hessian)
+
+
+def _steps(slopes: jax.Array, curvatures: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Two damped Newton steps along the Hessian's axes, with their lengths and decreases."""
+    scale = jnp.sqrt(jnp.sum(slopes**2)) / constants.RADIUS + jnp.finfo(slopes.dtype).tiny ** 0.5
+    convex = curvatures - 1.05 * jnp.minimum(curvatures.min(), 0)
+    dampings = scale * _DAMPINGS.astype(slopes.dtype)
+    steps = -slopes[None] / (2 * (convex[None] + dampings[:, None]))
+    lengths = jnp.sqrt(jnp.sum(steps**2, axis=1))
+    full = jnp.argmax(lengths <= constants.RADIUS)
+    short = jnp.argmax(lengths <= constants.SHORT_STEP * lengths[full])
+    steps = steps[jnp.stack([full, short])]
+    decreases = -product(steps, slopes) - product(steps**2, curvatures)
+    return steps, jnp.sqrt(jnp.sum(steps**2, axis=1)), decreases

@@ -1,0 +1,87 @@
+"""A calibrated descent, with steps that no single measurement can throw."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._structs import choose, struct
+from jspsa.methods import constants
+from jspsa.methods.base import Phase, Settings
+from jspsa.methods.descent import Descent, DescentState
+from jspsa.methods.noise import median, rounding
+
+
+class GuardedState(NamedTuple):
+    inner: DescentState
+    #: The last iterate whose probes were all finite, and the factor that draws them in since.
+    safe: jax.Array
+    caution: jax.Array
+    #: The running mean of how far an iteration's values lie apart.
+    usual: jax.Array
+    #: The longest step of each parameter.
+    longest: jax.Array
+
+
+@struct
+class Guarded(Phase):
+    """Cuts wild differences and long steps, and backs away from NaN."""
+
+    steps: int
+    inner: Descent
+
+    handles_nonfinite: ClassVar[bool] = True
+
+    @property
+    def num_points(self) -> int:
+        return self.inner.num_points
+
+    def init(self, x: jax.Array, settings: Settings) -> GuardedState:
+        usual = settings["c"] * settings["slope"][0] * x.size**0.5 + settings["noise"]
+        is_ours = self.inner.a is None and self.inner.optimizer is None
+        longest = constants.LONGEST_STEP * settings["reach"] if is_ours else jnp.inf
+        inner = self.inner.init(x, settings)
+        return GuardedState(inner, x, jnp.ones_like(usual), usual, longest * settings["scales"])
+
+    def _cautious(self, state: GuardedState) -> DescentState:
+        found = state.inner.calibrated
+        if "c" not in found:
+            return state.inner
+        return state.inner._replace(calibrated=found | {"c": found["c"] * state.caution})
+
+    def ask(self, key: jax.Array, k: jax.Array, state: GuardedState) -> jax.Array:
+        return self.inner.ask(key, k, self._cautious(state))
+
+    def ask_one(
+        self, key: jax.Array, k: jax.Array, state: GuardedState, index: jax.Array
+    ) -> jax.Array:
+        return self.inner.ask_one(key, k, self._cautious(state), index)
+
+    def tell(
+        self, key: jax.Array, k: jax.Array, state: GuardedState, values: jax.Array
+    ) -> GuardedState:
+        finite = jnp.isfinite(values).all()
+        values = jnp.where(finite, values, 0)
+        middle = values.mean() if values.size == 2 else median(values)
+        apart = jnp.abs(values - middle).max()
+        believed = jnp.minimum(apart, constants.OUTLIER * state.usual + rounding(middle))
+        share = jnp.where(apart > believed, believed / jnp.where(apart > 0, apart, 1), 1)
+        old = self._cautious(state)
+        new = self.inner.tell(key, k, old, (values - middle) * share, state.longest)
+        inner = choose(finite, new, old._replace(x=state.safe))
+        # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
+        usual = state.usual + (apart > 0) * constants.USUAL_RATE * (believed - state.usual)
+        factor = jnp.where(finite, constants.RETREAT**-0.5, constants.RETREAT)
+        return GuardedState(
+            inner._replace(calibrated=state.inner.calibrated),
+            jnp.where(finite, old.x, state.safe),
+            jnp.clip(state.caution * factor, constants.SURVEY_SHRINKAGE, 1),
+            usual,
+            state.longest,
+        )
+
+    def answer(self, state: GuardedState) -> jax.Array:
+        return self.inner.answer(state.inner)
+
+    def report(self, state: GuardedState) -> Settings:
+        return self.inner.report(state.inner)
