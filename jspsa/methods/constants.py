@@ -5,9 +5,11 @@ A rate is the weight of the newest value in a running mean.
 
 # The first guess of a parameter's unit.
 FIRST_WIDTH = 0.3
-START_SHARE = 0.1  # Of the start's size, if that gives more.
+START_SHARE = 0.05  # Of the start's size, if that gives more.
+CAUTIOUS_SHARE = 0.2  # Of the start's size, for the first probe of an axis.
 BOX_SHARES = (0.05, 0.25)  # The guess lies between these shares of a box.
 HUGE_BOX = 3000.0  # In guesses. A wider box stands for no bounds.
+ROOM_SHARE = 0.4  # Of the way to a bound. Only the first guess may reach further.
 MIXED_SPREAD = 2.0  # Starts whose logarithms scatter more than this are in different units.
 
 # The surveys.
@@ -21,17 +23,21 @@ VISIBLE = 3.0  # A difference of this many times the noise is real.
 LINEAR = 20.0  # An odd part this many times the even part shows that a probe is too short.
 ODD_WEIGHT = 0.25  # The share of an odd part that counts as an axis's response.
 AXIS_GROWTH = 8.0  # The most in a round; and in all, for an axis that shows nothing.
+FOLLOWING = 0.5  # A response must change at least as this power of the reach.
 CHANCE_SPREAD = 0.7  # The logarithms of equal units are measured about this far apart.
-BALANCE = 1.0  # The even part that is aimed at, over the odd part.
+BALANCE = 1.8  # The even part that is aimed at, over the odd part.
 SURVEY_GROWTH = 4.0
+LEVELLED = 0.7  # A response below this share of a parabola's has levelled off.
 SURVEY_SHRINKAGE = 0.01
 NOISE_MEMORY = 7  # Repeated measurements.
 
 # Calibrated gains.
 PROBE_CONTRAST = 10.0  # The rise of a probe, over the noise.
 PROBE_RANGE = (0.5, 1.0)  # The probe size, in units of the survey's reach.
+FIRST_STEP = 1.0  # Of the best step on a quadratic.
+OPENING = 4.0  # The first steps are this much bolder, since their length is bounded.
 SLOPE_AS_RISE = 0.5
-LONGEST_STEP = 1.0  # In units of the survey's reach.
+LONGEST_STEP = 0.5  # In units of the survey's reach.
 OUTLIER = 5.0  # Differences are cut to this many times their usual size.
 USUAL_RATE = 0.1
 RETREAT = 0.7  # The factor on the probes after NaN.
@@ -46,11 +52,11 @@ MOST_SHAPED = 100  # Parameters. Beyond, only the widths adapt.
 FEWEST_ITERATIONS = 8  # Fewer directions are measured where the budget would give less.
 SHAPE_RATE = 1.0
 WIDTHS_RATE = 0.15
-PATH_DAMPING = 2.0
-OVERSHOOT = 1.5  # Probes narrow while the even part exceeds this many times the odd part.
+PATH_DAMPING = 1.5
+OVERSHOOT = 2.2  # Probes narrow while the even part exceeds this many times the odd part.
 OVERSHOOT_RATE = 0.15
 FASTEST_CHANGE = 2.0  # Of the widths, in an iteration.
-WIDEST = 100.0  # In first widths, unless the search has gone further than that.
+WIDEST = 50.0  # In first widths, unless the search has gone further than that.
 LEASH = 1.0  # How far, in widths, the centre may lie outside the feasible set.
 GRID_WIDTH = 0.4  # The least width of an integer parameter.
 GRID_HOLD = 0.7  # From this share of the run on, a mixed problem holds its integers.
@@ -63,16 +69,17 @@ MOST_CONTRAST = 100.0
 CONTRAST_RATE = 0.2
 GOOD_FIT = 1.2  # Errors of the model below this many times the noise earn more contrast.
 FLOOR_RATE = 0.1
-HIGHER = 0.88  # Once this share of the probes lies above the centre, they are wide enough.
+HIGHER = 0.92  # Once this share of the probes lies above the centre, they are wide enough.
 HIGHER_RATE = 0.15
 WIDEST_BLIND = 10.0  # In first widths, for probes that show nothing but noise.
 LEAST_GAIN = 0.15
 NOISY_RATE = 0.1
-ANNEALED_SHARE = 0.5
-AVERAGED_SHARE = 0.3
-VALUES = 0.0
+ANNEALED_SHARE = 0.8
+AVERAGED_SHARE = 0.25
+VALUES = 0.6
 VALUES_CRN = 1.0
-CONTRAST_CRN = 1.0
+HIGHER_CRN = 0.62
+NOISY_DAMPING = 0.5
 
 # The model.
 MOST_MODELLED = 40  # Parameters.
@@ -87,7 +94,7 @@ TRUST_RATE = 0.3
 TRUSTED = 0.3
 RADIUS = 3.0  # The longest step, in probe lengths.
 SHORT_STEP = 0.4
-MODEL_WIDTH = 1.0  # Probes follow the length of a model's step, over this.
+MODEL_WIDTH = 0.8  # Probes follow the length of a model's step, over this.
 MODEL_SHRINKAGE = 0.6
 MODEL_GROWTH = 1.4
 MODEL_SHAPE_RATE = 0.7
@@ -95,4 +102,4 @@ FLATTEST = 0.03  # Of the mean curvature.
 HIGHER_EARN = 0.8
 EARN_LOW = -1.0
 ACCEPT = 2.0
-SHAPE_TRUSTED = 0.3
+SHAPE_TRUSTED = 0.2

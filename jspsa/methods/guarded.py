@@ -36,10 +36,13 @@ class Guarded(Phase):
     def num_points(self) -> int:
         return self.inner.num_points
 
+    @property
+    def _sets_step(self) -> bool:
+        return self.inner.a is None and self.inner.optimizer is None
+
     def init(self, x: jax.Array, settings: Settings) -> GuardedState:
         usual = settings["c"] * settings["slope"][0] * x.size**0.5 + settings["noise"]
-        is_ours = self.inner.a is None and self.inner.optimizer is None
-        longest = constants.LONGEST_STEP * settings["reach"] if is_ours else jnp.inf
+        longest = constants.LONGEST_STEP * settings["reach"] if self._sets_step else jnp.inf
         inner = self.inner.init(x, settings)
         return GuardedState(inner, x, jnp.ones_like(usual), usual, longest * settings["scales"])
 
@@ -66,6 +69,8 @@ class Guarded(Phase):
         apart = jnp.abs(values - middle).max()
         believed = jnp.minimum(apart, constants.OUTLIER * state.usual + rounding(middle))
         share = jnp.where(apart > believed, believed / jnp.where(apart > 0, apart, 1), 1)
+        if self._sets_step:
+            share *= 1 + constants.OPENING * (1 - k / self.steps).astype(share.dtype) ** 3
         old = self._cautious(state)
         new = self.inner.tell(key, k, old, (values - middle) * share, state.longest)
         inner = choose(finite, new, old._replace(x=state.safe))

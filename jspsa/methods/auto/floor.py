@@ -27,6 +27,7 @@ class Floor(NamedTuple):
         growth: jax.Array,
         signal: jax.Array,
         noise: jax.Array,
+        enough: float,
         higher: jax.Array,
         model_error: jax.Array | None,
         size: jax.Array,
@@ -55,14 +56,14 @@ class Floor(NamedTuple):
         floor = jnp.clip(shortfall**constants.FLOOR_RATE, 1 / fastest, fastest ** (1 / 3))
         # Noise that grows with the loss would drive the probes out for ever. Ranks see through it.
         is_earned = contrast > 1.2 * constants.CONTRAST
-        enough = ~is_earned & (higher > constants.HIGHER)
-        floor = jnp.where(enough, jnp.minimum(floor, jnp.exp(constants.HIGHER - higher)), floor)
+        floor = jnp.where(is_earned, floor, jnp.minimum(floor, jnp.exp(enough - higher)))
         floor = jnp.where(signal > 0, floor, fastest**0.5)
         blind = jnp.maximum(constants.WIDEST_BLIND / size, 0.9)
-        floor = jnp.where(signal <= 2 * noise, jnp.minimum(floor, blind), floor)
         factor = jnp.maximum(self.gain * growth, floor)
+        is_blind = (signal <= 2 * noise) | ((self.noisy > 0.5) & ~is_earned & (higher < 0.75))
+        factor = jnp.where(is_blind, jnp.minimum(factor, blind), factor)
         least = constants.LEAST_GAIN * jnp.sqrt(constants.CONTRAST / contrast)
         noisy = self.noisy + constants.NOISY_RATE * (jnp.minimum(2 * shortfall, 1) - self.noisy)
         return Floor(
-            contrast, higher, noisy, jnp.maximum(self.gain * growth / factor, least)
+            contrast, higher, noisy, jnp.clip(self.gain * growth / factor, least, 1)
         ), factor

@@ -14,6 +14,7 @@ from jspsa.methods.auto.distribution import Distribution, Weights, draw_directio
 from jspsa.methods.auto.floor import Floor
 from jspsa.methods.auto.model import Memory, refit
 from jspsa.methods.base import Phase, Settings
+from jspsa.methods.calibration.units import usual_width, widest_within
 from jspsa.methods.noise import Noise, failed_value, median, odd_and_even, rounding, tamed
 
 # While the model has a point to try, only one iteration in this many repeats a measurement.
@@ -139,19 +140,27 @@ class Search(Phase):
         step = product(pulls, directions)
         annealed = attempt.floor.noisy * _past(progress, constants.ANNEALED_SHARE)
         move = attempt.floor.gain * (1 - annealed) * attempt.distribution.offsets(step)
+        moved = self._leashed(attempt._replace(center=attempt.center + move)).center
+        if self.space.lower is not None or self.space.projection is not None:
+            # Pressing on the boundary is no sign that longer steps are needed.
+            lengths = jnp.stack([moved - attempt.center, move]) / attempt.distribution.widths[None]
+            made, wanted = jnp.sum(lengths**2, axis=1) + jnp.finfo(move.dtype).tiny
+            step *= jnp.sqrt(jnp.minimum(made / wanted, 1))
         distribution, growth = attempt.distribution.learn(weights, directions, step, merits)
         overshoot = jnp.clip(jnp.log(constants.OVERSHOOT * reading.balance), -3, 0)
         growth += constants.OVERSHOOT_RATE * overshoot
-        attempt = attempt._replace(center=attempt.center + move, distribution=distribution)
+        growth *= 1 - constants.NOISY_DAMPING * attempt.floor.noisy
+        attempt = attempt._replace(center=moved, distribution=distribution)
 
         attempt, growth, model_error = _judge(attempt, reading, growth)
         size = jnp.exp(jnp.mean(jnp.log(distribution.widths / state.first_widths)))
-        higher = jnp.mean(reading.probes > reading.center.value, dtype=values.dtype)
+        higher = (1 + jnp.sign(reading.probes - reading.center.value).mean()) / 2
         growth = jnp.minimum(jnp.exp(growth), constants.FASTEST_CHANGE)
         floor, factor = attempt.floor.update(
             growth,
             reading.signal,
-            reading.noise * (constants.CONTRAST_CRN if self.crn else 1),
+            reading.noise,
+            constants.HIGHER_CRN if self.crn else constants.HIGHER,
             higher,
             model_error,
             size,
@@ -191,7 +200,7 @@ class Search(Phase):
             jnp.where(agrees, spare.value, before), spare.value, repeats & (before < failed)
         )
         exact = state.exact & (agrees | ~repeats)
-        lowest = jnp.argmin(values)
+        lowest = jnp.where(center.value == values.min(), count, jnp.argmin(values))
         best = Measured(points[lowest], values[lowest])
         best = choose(exact & (best.value < state.best.value), best, state.best)
         state = state._replace(
@@ -199,10 +208,12 @@ class Search(Phase):
         )
         deviation, probes = noise.deviation, values[:count]
         odd, even = odd_and_even(probes, center.value)
-        slope, rise = median(jnp.abs(jnp.stack([odd, even])))
+        slope, rise = jnp.maximum(median(jnp.stack([jnp.abs(odd), even])), 0)
         tiny = jnp.finfo(raw.dtype).tiny
         balance = jnp.where(rise < failed / 4, (slope + deviation + tiny) / (rise + tiny), tiny)
         signal = median(jnp.abs(probes - center.value))
+        # Only probes that all tie show a plateau.
+        signal = jnp.where(signal > 0, signal, jnp.abs(probes - center.value).mean())
         spare = spare._replace(value=jnp.where(repeats, failed, spare.value))
         return state, Reading(
             points, values, probes, center, spare, odd, deviation, signal, balance
@@ -227,9 +238,7 @@ class Search(Phase):
         """Scale the widths, within what the parameters can resolve and the search has earned."""
         space, center = self.space, attempt.center
         widest = jnp.maximum(constants.WIDEST * state.first_widths, jnp.abs(center - state.start))
-        if space.lower is not None and space.upper is not None:
-            box = space.upper - space.lower
-            widest = jnp.minimum(widest, jnp.where(box > 0, box / 2, state.first_widths))
+        widest = jnp.minimum(widest, widest_within(center, usual_width(state.start, space), space))
         widths = jnp.minimum(attempt.distribution.widths * factor, widest)
         widths = space.resolvable(center, widths, constants.GRID_WIDTH)
         if space.integer is not None:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._structs import Scalar
+from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
 from jspsa.methods.calibration.axes import survey_axes
 from jspsa.methods.calibration.check import check_against_start
@@ -41,7 +42,7 @@ def calibrate(
 
 
 def step_size(settings: Settings, *, directions: int | None) -> jax.Array:
-    """A first step size ``a`` for ``x -= a * scales**2 * g``: half the best one on a quadratic.
+    """A first step size ``a`` for ``x -= a * scales**2 * g``, from the best one on a quadratic.
 
     Args:
         settings: What the phases of :func:`calibrate` reported.
@@ -51,6 +52,8 @@ def step_size(settings: Settings, *, directions: int | None) -> jax.Array:
     error = settings["noise"] / settings["c"]
     noise_to_signal = (error / slope[0]) ** 2 / (2 * slope.size)
     if directions is None:
-        return 0.5 / (settings["stiffness"] + trace * noise_to_signal)
+        return constants.FIRST_STEP / (settings["stiffness"] + trace * noise_to_signal)
     others = 1 - 1 / slope.size
-    return 0.5 / (settings["stiffness"] + trace * (others + noise_to_signal) / directions)
+    return constants.FIRST_STEP / (
+        settings["stiffness"] + trace * (others + noise_to_signal) / directions
+    )

@@ -9,7 +9,7 @@ from jspsa._structs import struct
 from jspsa.methods import constants
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.calibration.survey import Baseline, Survey
-from jspsa.methods.calibration.units import cautious_width, usual_width
+from jspsa.methods.calibration.units import cautious_width, usual_width, widest_within
 from jspsa.methods.noise import Noise, median
 
 
@@ -20,6 +20,9 @@ class AxisState(NamedTuple):
     #: The logarithms of the reaches that the last three rounds chose.
     choices: jax.Array
     gradient: jax.Array
+    #: Of the last round: each axis's reach, and its response; 0 if it showed none.
+    last_reach: jax.Array
+    last_response: jax.Array
     #: The response that all axes should have.
     level: jax.Array
 
@@ -31,10 +34,11 @@ class AxisSurvey(Survey):
     def init(self, x: jax.Array, settings: Settings) -> AxisState:
         reach, zero = cautious_width(x, self.space), jnp.zeros((), x.dtype)
         choices = jnp.stack([jnp.log(reach)] * 3)
-        return AxisState(x, Baseline(zero, Noise.of(zero, 0)), reach, choices, 0 * x, zero)
+        baseline = Baseline(zero, Noise.of(zero, 0))
+        return AxisState(x, baseline, reach, choices, 0 * x, reach, 0 * x, zero)
 
-    def direction(self, key: jax.Array, like: jax.Array, pair: jax.Array) -> jax.Array:
-        return jax.nn.one_hot(pair, like.size, dtype=like.dtype)
+    def direction(self, key: jax.Array, state: AxisState, pair: jax.Array) -> jax.Array:
+        return jax.nn.one_hot(pair, self.pairs, dtype=state.x.dtype)
 
     def tell(self, key: jax.Array, k: jax.Array, state: AxisState, values: jax.Array) -> AxisState:
         baseline, slope, even, finite = self.read(k, state.baseline, values)
@@ -53,10 +57,19 @@ class AxisSurvey(Survey):
         factor = jnp.minimum(jnp.sqrt(level / response), most)
         factor = jnp.maximum(factor, jnp.maximum(least, constants.SURVEY_SHRINKAGE))
         factor = jnp.where(finite, factor, constants.SURVEY_SHRINKAGE**0.5)
-        chosen = self.space.resolvable(state.x, reach * factor, grid=1.0)
+        # A response that does not follow the reach, as at a jump or over a period, sets no unit.
+        change = jnp.log(reach / state.last_reach)
+        followed = jnp.log(response) - jnp.log(jnp.maximum(state.last_response, error))
+        inert = finite & (state.last_response > 0) & (jnp.abs(change) > 0.5)
+        inert &= followed * change < constants.FOLLOWING * change**2
+        chosen = jnp.where(inert, state.last_reach, reach * factor)
+        chosen = jnp.minimum(chosen, widest_within(state.x, usual, self.space))
+        chosen = self.space.resolvable(state.x, chosen, grid=1.0)
         choices = jnp.concatenate([jnp.log(chosen)[None], state.choices[:-1]])
+        choices = jnp.where(inert[None], choices[:1], choices)
         gradient = jnp.where(finite, slope / reach, state.gradient)
-        return AxisState(state.x, baseline, chosen, choices, gradient, level)
+        last = reach, jnp.where(finite & seen, response, 0)
+        return AxisState(state.x, baseline, chosen, choices, gradient, *last, level)
 
     def report(self, state: AxisState) -> Settings:
         measured = median(state.choices.T)

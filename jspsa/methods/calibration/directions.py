@@ -10,7 +10,7 @@ from jspsa._structs import Scalar, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.calibration.survey import Baseline, Survey
-from jspsa.methods.calibration.units import guessed_width
+from jspsa.methods.calibration.units import guessed_width, usual_width, widest_within
 from jspsa.methods.noise import Noise, median
 
 
@@ -21,11 +21,15 @@ class DirectionState(NamedTuple):
     #: The parameters' units, and each one's share of the curvature in them.
     scales: jax.Array
     shares: jax.Array
-    #: The reach in those units: the next, the widest that has proved sound, and the last.
+    #: The reach in those units: the first, the next, the last sound one, and the widest to try.
+    first_size: jax.Array
     size: jax.Array
+    earned: jax.Array
     ceiling: jax.Array
+    #: The last round's reach and directions, and its median odd and even part.
     last_size: jax.Array
-    last_response: jax.Array
+    last_bits: jax.Array
+    last_parts: jax.Array
     #: A row for each round: the size, or 0 for a failed pair; the odd part; the even part.
     sizes: jax.Array
     odd: jax.Array
@@ -53,42 +57,73 @@ class DirectionSurvey(Survey):
         if surveyed:
             shares = settings["curvature"] / settings["curvature"].max() * ratio**2
         noise = Noise.of(settings["noise"], 3) if surveyed else Noise.of(zero, 0)
+        widest = widest_within(x, usual_width(x, self.space), self.space)
         rows = jnp.zeros((constants.MOST_ROUNDS, self.pairs), x.dtype)
-        first = (x, settings.get("start", x), Baseline(zero, noise), scales, shares / shares.sum())
-        return DirectionState(*first, size, zero + jnp.inf, size, zero, rows, rows, rows)
+        return DirectionState(
+            x=x,
+            start=settings.get("start", x),
+            baseline=Baseline(zero, noise),
+            scales=scales,
+            shares=shares / shares.sum(),
+            first_size=size,
+            size=size,
+            earned=size,
+            ceiling=jnp.maximum(median(widest / scales), size),
+            last_size=size,
+            last_bits=jnp.zeros(x.shape, jnp.uint32),
+            last_parts=jnp.zeros(2, x.dtype),
+            sizes=rows,
+            odd=rows,
+            even=rows,
+        )
 
-    def direction(self, key: jax.Array, like: jax.Array, pair: jax.Array) -> jax.Array:
-        bits = jax.random.bits(key, like.shape, jnp.uint32) >> pair.astype(jnp.uint32)
-        return jnp.where(bits & 1, 1, -1).astype(like.dtype)
+    def _bits(self, key: jax.Array, state: DirectionState) -> jax.Array:
+        """A new reach is tried along the old directions, so that the two can be compared."""
+        drawn = jax.random.bits(key, state.x.shape, jnp.uint32)
+        return jnp.where(state.size == state.last_size, drawn, state.last_bits)
+
+    def direction(self, key: jax.Array, state: DirectionState, pair: jax.Array) -> jax.Array:
+        bits = self._bits(key, state) >> pair.astype(jnp.uint32)
+        return jnp.where(bits & 1, 1, -1).astype(state.x.dtype)
 
     def tell(
         self, key: jax.Array, k: jax.Array, state: DirectionState, values: jax.Array
     ) -> DirectionState:
         baseline, odd, even, finite = self.read(k, state.baseline, values)
-        size, error = state.size, baseline.error
-        slope, rise = median(jnp.abs(jnp.stack([odd, even])))
-        response = slope + rise
+        size, error, most = state.size, baseline.error, constants.SURVEY_GROWTH
+        slope, rise = parts = median(jnp.abs(jnp.stack([odd, even])))
+        response, failed = slope + rise, 2 * finite.sum() <= self.pairs
+
+        # A wider reach is earned only if the loss rose as a parabola would. A periodic or bounded
+        # loss levels off, and a steep one explodes.
+        growth, before = size / state.last_size, state.last_parts.sum()
+        exploded = rise > most * growth**2 * (state.last_parts[1] + error) + slope
+        exploded |= response > most * growth**2 * (before + error)
+        expected = before + (growth - 1) * jnp.maximum(state.last_parts[1] - error, 0)
+        levelled = response < constants.LEVELLED * growth * jnp.maximum(expected, 3 * error)
+        is_earned = (size <= state.earned) | ((growth > 1) & ~(failed | exploded | levelled))
+        refused = (growth > 1) & (failed | exploded | (levelled & (before > 2 * error)))
+        earned = jnp.where(is_earned, size, state.earned)
+        ceiling = jnp.where(refused, earned, state.ceiling)
+
         balanced = constants.BALANCE * (slope + error) / (rise + error)
         factor = jnp.maximum(balanced, jnp.sqrt(constants.CONTRAST * error / (response + error)))
-        factor = jnp.where(response > 2 * error, factor, constants.SURVEY_GROWTH)
-        factor = jnp.where(2 * finite.sum() > self.pairs, factor, 1 / constants.SURVEY_GROWTH)
-        # Only a reach that has been measured may be the last.
-        most = jnp.where(k + 1 < self.steps, constants.SURVEY_GROWTH, 1)
-        # A loss that rises faster than a parabola makes the balance look much nearer than it is.
-        least = (error + slope) / (error + response) / constants.SURVEY_GROWTH
-        factor = jnp.clip(factor, jnp.minimum(least, 1), most)
-        factor = jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor)
-        # A periodic or bounded loss stops rising. The nearer reach is then the last sound one.
-        grew = (size > state.last_size) & (state.last_response > 2 * error)
-        levelled = grew & (response < state.last_response * size / state.last_size)
-        ceiling = jnp.where(levelled, state.last_size, state.ceiling)
+        # A direction can be level by chance. So all must agree to shrink, and no growth is undone.
+        steepest = constants.BALANCE * jnp.abs(odd).max() / (rise + error)
+        factor = jnp.maximum(factor, jnp.where(size > state.first_size, 1, steepest.clip(max=1)))
+        factor = jnp.where(is_earned & (response > 2 * error), jnp.minimum(factor, most), most)
+        factor = jnp.where(failed & is_earned, 1 / most, factor)
+        chosen = jnp.minimum(size * jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor), ceiling)
+        chosen = jnp.where(k + 1 < self.steps, chosen, jnp.clip(chosen, earned / most, earned))
         is_now = (jnp.arange(constants.MOST_ROUNDS) == k)[:, None]
         return state._replace(
             baseline=baseline,
-            size=jnp.minimum(size * factor, ceiling),
+            size=chosen,
+            earned=earned,
             ceiling=ceiling,
             last_size=size,
-            last_response=response,
+            last_bits=self._bits(key, state),
+            last_parts=parts,
             sizes=jnp.where(is_now & finite, size, state.sizes),
             odd=jnp.where(is_now & finite, odd, state.odd),
             even=jnp.where(is_now & finite, even, state.even),

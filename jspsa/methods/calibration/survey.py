@@ -42,7 +42,7 @@ class Survey(Phase):
         return 2 * self.pairs + 2
 
     @abc.abstractmethod
-    def direction(self, key: jax.Array, like: jax.Array, pair: jax.Array) -> jax.Array:
+    def direction(self, key: jax.Array, state: Any, pair: jax.Array) -> jax.Array:
         """Where a pair of probes lies, in units of the reach."""
 
     def ask(self, key: jax.Array, k: jax.Array, state: Any) -> jax.Array:
@@ -52,7 +52,7 @@ class Survey(Phase):
     def ask_one(self, key: jax.Array, k: jax.Array, state: Any, index: jax.Array) -> jax.Array:
         center, reach = self.space.make_room(state.x, state.reach)
         side = jnp.where(index < self.pairs, 1, jnp.where(index < 2 * self.pairs, -1, 0))
-        move = reach * self.direction(key, state.x, index % self.pairs)
+        move = reach * self.direction(key, state, index % self.pairs)
         return center + side.astype(move.dtype) * move
 
     def read(

@@ -12,6 +12,8 @@ def usual_width(x: jax.Array, space: Space) -> jax.Array:
     width = jnp.maximum(constants.FIRST_WIDTH, constants.START_SHARE * jnp.abs(x))
     if space.lower is not None and space.upper is not None:
         box, (least, most) = space.upper - space.lower, constants.BOX_SHARES
+        # A start on a bound says less about the unit than the box does.
+        least = jnp.where((x == space.lower) | (x == space.upper), most, least)
         is_telling = (box > 0) & (box < constants.HUGE_BOX * width)
         width = jnp.where(is_telling, jnp.clip(width, least * box, most * box), width)
     return space.resolvable(x, width, grid=1.0)
@@ -19,9 +21,19 @@ def usual_width(x: jax.Array, space: Space) -> jax.Array:
 
 def cautious_width(x: jax.Array, space: Space) -> jax.Array:
     """A first probe that changes no sign, for a parameter that may be in small units."""
-    usual, own = usual_width(x, space), 2 * constants.START_SHARE * jnp.abs(x)
+    usual, own = usual_width(x, space), constants.CAUTIOUS_SHARE * jnp.abs(x)
     is_zero = own < float(jnp.finfo(x.dtype).tiny) ** 0.5
     return space.resolvable(x, jnp.where(is_zero, usual, jnp.minimum(own, usual)), grid=1.0)
+
+
+def widest_within(x: jax.Array, usual: jax.Array, space: Space) -> jax.Array:
+    """The limit that bounds set. Probes that press on one mostly measure the bound itself."""
+    if space.lower is None or space.upper is None:
+        return jnp.full_like(x, jnp.inf)
+    room = jnp.minimum(x - space.lower, space.upper - x)
+    if space.probe_outside:
+        room = space.upper - space.lower
+    return jnp.maximum(usual, constants.ROOM_SHARE * room)
 
 
 def guessed_width(x: jax.Array, space: Space) -> jax.Array:
