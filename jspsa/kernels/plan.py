@@ -88,7 +88,11 @@ class Plan:
         ]
         if not wanted or wanted != sorted(wanted):
             raise ValueError(f"`history` must list its points in rising order, but got {history}.")
-        return tuple(self._last_within(point, count) for point in wanted)
+        return tuple(map(self.last_at, wanted))
+
+    def last_at(self, count: int) -> int:
+        """The last ``t`` within ``count`` measurements, or iterations if the limit is on those."""
+        return self._last_within(count, self.measurements if self.budgeted else self.iterations)
 
     def _evenly(self, intervals: int, count: Any) -> list[int]:
         total = int(count(self.length))

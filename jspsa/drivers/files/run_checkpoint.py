@@ -12,21 +12,24 @@ import numpy as np
 
 from jspsa._notices import notify
 from jspsa._structs import PyTree
+from jspsa.drivers.files import migration
 from jspsa.drivers.files.archive import (
     check_writable,
     read_with_version,
     reading,
     write_archive,
 )
+from jspsa.drivers.files.format_1 import Spent, released_plan
 from jspsa.drivers.files.lock import locked
 from jspsa.drivers.loop.run import Position
 from jspsa.drivers.loop.stop_rules import RuleState, StoppableRun
 from jspsa.drivers.results import Status
-from jspsa.kernels.stepping import Answer, Tally
+from jspsa.kernels.plan import Plan
+from jspsa.kernels.stepping import Answer, Tally, begin
 from jspsa.kernels.trend import Trend
 
 _KIND = "checkpoint"
-#: 2 added ``args_values`` to the arguments, and the trend to the tallies.
+#: 2 added ``args_values`` to the arguments, the trend to the tallies, and ``origin``.
 _FORMAT_VERSION = 2
 # Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
 _PAUSE_FACTOR = 20
@@ -55,6 +58,8 @@ class Checkpoint:
         self.path = check_writable(path)
         self._saved: dict[str, Any] | None = None
         self._version = _FORMAT_VERSION
+        #: For a run that began in format 1 on another plan: where it left that plan, if it did.
+        self._origin: dict[str, Any] | None = None
         self._next_save, self._has_warned = 0.0, False
 
     def locked(self) -> contextlib.AbstractContextManager[None]:
@@ -120,32 +125,54 @@ class Checkpoint:
             "history": list(position.history),
             "rules": rules._replace(ending=int(rules.ending)),  # type: ignore[arg-type]
             "pending": pending,
+            "origin": self._origin,
         }
         write_archive(self.path, _KIND, _FORMAT_VERSION, content)
         self._next_save = started + _PAUSE_FACTOR * (time.monotonic() - started)
 
     def _resume(self, saved: dict[str, Any]) -> None:
         run = self.run
-        check_same_run(self.path, saved["arguments"], self._arguments)
+        released = released_plan(run.setup) if self._version == 1 else None
+        changed = {} if released is None else migration.released_arguments(run.setup, released)
+        check_same_run(self.path, saved["arguments"], self._arguments | changed)
         if self._version == 1:
             saved = _from_format_1(saved, run)
-        # Walking through the phases, with no measurement, gives the structure of the state.
-        position = run.position
-        for _ in range(saved["phase_index"]):
-            position = run.next_phase(position)
-        carry = self._refill(position.carry, saved["carry"])
-        run.position = Position(
-            t=saved["t"],
-            phase_index=saved["phase_index"],
-            entry=_as_answer(saved["entry"])._replace(tally=carry.tally),
-            carry=carry,
-            history=tuple(map(_as_answer, saved["history"])),
-        )
+        if released is not None:
+            saved = self._migrated(saved, released)
+        self._origin = saved.get("origin")
+        if self._origin is not None:
+            migration.follow(run, self._origin)
+        run.restore(self._position(saved))
         if saved["estimate"] is not None:
             blank = run.sample(run.final_measurements, 0).carry
             run.position = run.position._replace(estimate=self._refill(blank, saved["estimate"]))
         run.rules = RuleState(**saved["rules"] | {"ending": Status(saved["rules"]["ending"])})
         run.pending = saved["pending"]
+
+    def _migrated(self, saved: dict[str, Any], released: Plan) -> dict[str, Any]:
+        run, index = self.run, saved["phase_index"]
+        if not migration.needs_new_plan(released, index):
+            return saved | {"origin": {}}
+        if isinstance(released.phases[index], Spent):
+            with run.setup.scope():
+                x, settings = migration.answer_so_far(released, saved, run.setup)
+            answer = _as_answer(saved["entry"])._replace(x=x, settings=settings)
+        else:
+            migration.follow(run, {})
+            answer = run.answer(self._position(saved))
+        return migration.hand_over(released, saved, answer, run)
+
+    def _position(self, saved: dict[str, Any]) -> Position:
+        """A checkpoint with no carry is at the beginning of its phase."""
+        run, index, entry = self.run, saved["phase_index"], _as_answer(saved["entry"])
+        with run.setup.scope():
+            trend = Trend.blank(run.setup.layout.dtype, may_have_changed=True)
+            entry = entry._replace(tally=entry.tally._replace(trend=trend))
+            carry = begin(run.phases[index], entry)
+        if saved["carry"] is not None:
+            carry = self._refill(carry, saved["carry"])
+        history = tuple(map(_as_answer, saved["history"]))
+        return Position(saved["t"], index, entry._replace(tally=carry.tally), carry, history)
 
     def _refill(self, like: PyTree, saved: dict[str, np.ndarray]) -> PyTree:
         wanted = _by_name(like)

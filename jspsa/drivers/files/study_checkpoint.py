@@ -10,9 +10,12 @@ import jax
 import numpy as np
 
 from jspsa._notices import notify
-from jspsa.drivers.files.archive import read_archive, reading, write_archive
+from jspsa.drivers.files import migration
+from jspsa.drivers.files.archive import read_archive, read_with_version, reading, write_archive
+from jspsa.drivers.files.format_1 import released_plan
 from jspsa.drivers.files.lock import locked
 from jspsa.drivers.files.run_checkpoint import check_same_run
+from jspsa.drivers.setup.arguments import Setup
 
 _KIND = "checkpoint chunk"
 #: 2 added ``args_values`` to the arguments, and the statuses after ``RUNNING``.
@@ -34,7 +37,10 @@ def _chunk_files(folder: str | os.PathLike[str] | None) -> list[Path]:
 class ChunkStore:
     """A file names its own lanes, so a study may resume with other chunks, devices or processes."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None, arguments: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str] | None, arguments: dict[str, Any], setup: Setup
+    ) -> None:
+        self._setup = setup
         self._chunks: list[tuple[np.ndarray, Any]] = []
         self._folder = None if folder is None else Path(folder)
         self._arguments, self._has_warned = arguments, False
@@ -54,10 +60,18 @@ class ChunkStore:
         with locked(folder / f".{share}.lock", folder):
             for path in _chunk_files(folder):
                 with reading(path, _KIND):
-                    saved = read_archive(path, _KIND, _FORMAT_VERSION)
-                    check_same_run(path, saved["arguments"], self._arguments)
-                    self._chunks.append((saved["lanes"], saved["rows"]))
+                    self._chunks.append(self._read(path))
             yield
+
+    def _read(self, path: Path) -> tuple[np.ndarray, Any]:
+        saved, version = read_with_version(path, _KIND, _FORMAT_VERSION)
+        setup, rows = self._setup, saved["rows"]
+        released = released_plan(setup) if version == 1 else None
+        changed = {} if released is None else migration.released_arguments(setup, released)
+        check_same_run(path, saved["arguments"], self._arguments | changed)
+        if released is not None:
+            rows = migration.aligned_rows(rows, released, setup)
+        return saved["lanes"], rows
 
     @property
     def finished(self) -> np.ndarray:
@@ -83,4 +97,16 @@ class ChunkStore:
         order = np.argsort(finished)
         places = order[np.searchsorted(finished, lanes, sorter=order)]
         pieces = [rows for _, rows in self._chunks]
+        _share_settings(pieces)
+        _share_settings([rows["history"] for rows in pieces if rows["history"] is not None])
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[places], *pieces)
+
+
+def _share_settings(pieces: list[dict[str, Any]]) -> None:
+    """Chunks of two releases report different settings. Each gets the others', as NaN or False."""
+    known = {name: value for piece in pieces for name, value in piece["settings"].items()}
+    for piece in pieces:
+        for name in known.keys() - piece["settings"].keys():
+            like = known[name]
+            shape, missing = (len(piece["x"]), *like.shape[1:]), like.dtype.kind == "f" and np.nan
+            piece["settings"][name] = np.full(shape, missing, like.dtype)

@@ -11,6 +11,7 @@ from jspsa._checks import is_traced
 from jspsa._structs import PyTree
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.kernels import stepping
+from jspsa.kernels.plan import Plan
 from jspsa.kernels.stepping import Answer, Carry, PerLane, Stepper, without_lanes
 from jspsa.methods.base import Phase
 from jspsa.methods.sampling import Sample
@@ -63,6 +64,15 @@ class Run:
             carry = stepping.begin(self.phases[0], entry)
         self.start = without_lanes(entry).x
         self.position = self._noted(Position(0, 0, entry, carry))
+
+    def follow(self, plan: Plan, marks: tuple[int, ...]) -> None:
+        """Change to the plan of a checkpoint, whose position the caller then restores."""
+        self.setup = dataclasses.replace(self.setup, plan=plan, marks=marks)
+        self.plan, self.phases, self._kernel = plan, plan.phases, self.setup.kernel
+        self.final_measurements = plan.final
+
+    def restore(self, position: Position) -> None:
+        self.position = self._noted(position)
 
     @property
     def stepping(self) -> bool:

@@ -80,7 +80,7 @@ def run_batch(
     if len(shares) > 1:
         check_same_study(setup, arguments | {"replications": len(batch)})
     share = jax.process_index() if len(shares) > 1 else 0
-    mine, store = shares[share], ChunkStore(checkpoint, arguments)
+    mine, store = shares[share], ChunkStore(checkpoint, arguments, setup)
     each = setup.plan.measurements(setup.plan.length)
     with store.opened(share):
         todo = np.setdiff1d(mine, store.finished)

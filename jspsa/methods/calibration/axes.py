@@ -83,7 +83,6 @@ class AxisSurvey(Survey):
         excess = jnp.maximum(median(pooled - jnp.log(usual_width(state.x, self.space))), 0)
         scales = jnp.exp(pooled - excess)
         return {
-            "start": state.x,
             "noise": state.baseline.noise.deviation,
             "scales": scales,
             "gradient": state.gradient * scales,
