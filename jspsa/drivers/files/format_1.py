@@ -140,7 +140,7 @@ def _auto(task: Task) -> tuple[Phase, ...]:
     return survey, SpentIterations(task.steps_left(points, after=(survey,)), points)
 
 
-def auto_answer(state: Mapping[str, np.ndarray], space: Space) -> tuple[Any, dict[str, Any]]:
+def auto_answer(state: Mapping[str, Any], space: Space) -> tuple[Any, dict[str, Any]]:
     """The answer and the settings, from the fields of the state of 0.1's ``auto``."""
     x, scales = state["average"], state["domain/scales"]
     if "domain/folded" in state:

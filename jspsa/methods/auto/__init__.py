@@ -27,7 +27,7 @@ class Auto(Method):
             pairs = min(pairs, affordable)
         pairs = max(pairs, 2)
         steps = task.steps_left(2 * pairs + 2 + task.crn, after=others)
-        return (*surveys, Search(steps, task.space, task.size, pairs, task.crn), check)
+        return (*surveys, Search(steps, task.space, pairs, task.crn), check)
 
 
 def auto() -> Method:

@@ -89,7 +89,7 @@ def refit(
     noise: jax.Array,
     rate: jax.Array,
 ) -> tuple[Model, Advice]:
-    """Fit round ``origin``, with values in ``unit``. The shape moves by ``rate`` to the Hessian's."""
+    """Fit round ``origin``, in ``unit``. The shape moves by ``rate`` towards the Hessian's."""
     assert distribution.shape is not None
     size, shape = origin.size, distribution.shape
     identity = jnp.eye(size, dtype=origin.dtype)
@@ -102,7 +102,7 @@ def refit(
     sizes = jnp.abs(curvatures)
     sizes = jnp.log(sizes + constants.FLATTEST * sizes.mean() + jnp.finfo(sizes.dtype).tiny)
     turn = product(vectors * jnp.exp(-rate / 2 * (sizes - sizes.mean()))[None], vectors.T)
-    advice = Advice(*moves, lengths[0], unit * decreases[0], product(shape, turn))
+    advice = Advice(moves[0], moves[1], lengths[0], unit * decreases[0], product(shape, turn))
     is_sound = jnp.isfinite(moves.sum() + advice.shape.sum() + model.offset + advice.decrease)
     nothing = Advice(0 * origin, 0 * origin, 0 * unit, 0 * unit, shape)
     return choose(is_sound, (model, advice), (memory.model, nothing))

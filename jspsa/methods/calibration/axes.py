@@ -47,7 +47,7 @@ class AxisSurvey(Survey):
         response = jnp.maximum(jnp.maximum(even, constants.ODD_WEIGHT * odd), error)
         seen = jnp.maximum(even, odd) > constants.VISIBLE * error
         level = jnp.exp(median(jnp.log(response), finite & seen))
-        level = jnp.maximum(jnp.where((finite & seen).any(), level, 0), 2 * error)
+        level = jnp.maximum(jnp.where((finite & seen).any(), level, 0), constants.CLEAR * error)
         # A start that is small by chance is outgrown with two rounds to spare.
         rounds = jnp.maximum(self.steps - k - 2, 1).astype(reach.dtype)
         catch_up = jnp.maximum(usual / reach, 1) ** (1 / rounds)

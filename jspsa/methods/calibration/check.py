@@ -42,7 +42,7 @@ class StartCheck(Phase):
     ) -> CheckState:
         places = jnp.arange(constants.MOST_CHECK_PAIRS)
         values = jnp.where(places == k, tamed(values)[:, None], state.values)
-        worse = (k + 1 == self.steps) & _is_worse(*values, places <= k, self.crn)
+        worse = (k + 1 == self.steps) & _is_worse(values[0], values[1], places <= k, self.crn)
         return state._replace(values=values, worse=worse)
 
     def answer(self, state: CheckState) -> jax.Array:
@@ -66,7 +66,7 @@ def _is_worse(answer: jax.Array, start: jax.Array, made: jax.Array, crn: bool) -
     # Close to the quantile of Student's law that matches the margin.
     margin = constants.CHECK_MARGIN * (1 + 1 / freedom + 2 / freedom**2)
     by_mean = (count > 1) & (mean > margin * error)
-    # Heavy tails hide a rise from the mean. Wilcoxon's tests, for pairs and for two samples, see it.
+    # Heavy tails hide a rise from the mean. Wilcoxon's tests, paired or not, see it.
     if crn:
         signs, variance = rises[:, None] + rises, count * (count + 1) * (2 * count + 1) * 2 / 3
     else:

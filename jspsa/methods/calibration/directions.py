@@ -100,9 +100,13 @@ class DirectionSurvey(Survey):
         exploded = rise > most * growth**2 * (state.last_parts[1] + error) + slope
         exploded |= response > most * growth**2 * (before + error)
         expected = before + (growth - 1) * jnp.maximum(state.last_parts[1] - error, 0)
-        levelled = response < constants.LEVELLED * growth * jnp.maximum(expected, 3 * error)
+        levelled = response < constants.LEVELLED * growth * jnp.maximum(
+            expected, constants.VISIBLE * error
+        )
         is_earned = (size <= state.earned) | ((growth > 1) & ~(failed | exploded | levelled))
-        refused = (growth > 1) & (failed | exploded | (levelled & (before > 2 * error)))
+        refused = (growth > 1) & (
+            failed | exploded | (levelled & (before > constants.CLEAR * error))
+        )
         earned = jnp.where(is_earned, size, state.earned)
         ceiling = jnp.where(refused, earned, state.ceiling)
 
@@ -111,7 +115,9 @@ class DirectionSurvey(Survey):
         # A direction can be level by chance. So all must agree to shrink, and no growth is undone.
         steepest = constants.BALANCE * jnp.abs(odd).max() / (rise + error)
         factor = jnp.maximum(factor, jnp.where(size > state.first_size, 1, steepest.clip(max=1)))
-        factor = jnp.where(is_earned & (response > 2 * error), jnp.minimum(factor, most), most)
+        factor = jnp.where(
+            is_earned & (response > constants.CLEAR * error), jnp.minimum(factor, most), most
+        )
         factor = jnp.where(failed & is_earned, 1 / most, factor)
         chosen = jnp.minimum(size * jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor), ceiling)
         chosen = jnp.where(k + 1 < self.steps, chosen, jnp.clip(chosen, earned / most, earned))

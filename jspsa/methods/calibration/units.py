@@ -13,9 +13,9 @@ def usual_width(x: jax.Array, space: Space) -> jax.Array:
     if space.lower is not None and space.upper is not None:
         box, (least, most) = space.upper - space.lower, constants.BOX_SHARES
         # A start on a bound says less about the unit than the box does.
-        least = jnp.where((x == space.lower) | (x == space.upper), most, least)
+        share = jnp.where((x == space.lower) | (x == space.upper), most, least)
         is_telling = (box > 0) & (box < constants.HUGE_BOX * width)
-        width = jnp.where(is_telling, jnp.clip(width, least * box, most * box), width)
+        width = jnp.where(is_telling, jnp.clip(width, share * box, most * box), width)
     return space.resolvable(x, width, grid=1.0)
 
 

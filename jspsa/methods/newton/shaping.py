@@ -9,12 +9,12 @@ from jspsa._structs import Scalar
 from jspsa.constraints import smallest_reach
 from jspsa.estimators.hessian import HessianEstimator, product
 from jspsa.methods.base import Settings
-from jspsa.methods.noise import rounding
 from jspsa.methods.newton import linalg, walls
 from jspsa.methods.newton.definite import Spectrum
 from jspsa.methods.newton.model import Model, Totals
 from jspsa.methods.newton.phase import NewtonPhase
 from jspsa.methods.newton.recursions import Stable, eigenvalue_error, free_entries
+from jspsa.methods.noise import rounding
 
 # The level is this many times the error that noise would leave in an unaveraged eigenvalue.
 _CONTRAST = 2.2

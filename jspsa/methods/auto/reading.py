@@ -1,0 +1,78 @@
+"""What an iteration's measurements say, in numbers that a few wild values cannot move."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._structs import choose
+from jspsa.methods import constants
+from jspsa.methods.auto.state import Measured, SearchState
+from jspsa.methods.noise import failed_value, median, odd_and_even, rounding, tamed
+
+
+class Reading(NamedTuple):
+    points: jax.Array
+    values: jax.Array
+    probes: jax.Array
+    center: Measured
+    #: The model's candidate; a failed value if it was not measured.
+    candidate: Measured
+    #: Each pair's odd part, over their running size, and cut.
+    slopes: jax.Array
+    noise: jax.Array
+    #: The median distance of the probes' values from the centre's.
+    signal: jax.Array
+    #: The size of the odd parts over that of the even parts.
+    balance: jax.Array
+    #: The share of the probes above the centre.
+    higher: jax.Array
+
+
+def read(
+    state: SearchState, k: jax.Array, points: jax.Array, raw: jax.Array, crn: bool
+) -> tuple[SearchState, Reading]:
+    """Take in the noise and the best point. The centre, the spare and any link come last."""
+    values, failed, shift = tamed(raw), failed_value(raw), jnp.zeros((), raw.dtype)
+    if crn:
+        # The base, measured on both samples, puts this one's values on the last one's level.
+        then, now = state.attempt.base.value, values[-1]
+        shift = jnp.where(jnp.maximum(then, now) < failed, then - now, 0)
+        points, values = points[:-1], jnp.where(values < failed, values + shift, failed)[:-1]
+    probes, center, spare = values[:-2], Measured(points[-2], values[-2]), values[-1]
+
+    repeats, before = state.repeats(k), state.repeated(crn, center).value
+    compared = repeats & (jnp.maximum(before, spare) < failed)
+    differs = jnp.abs(spare - before) > 4 * (rounding(spare) + rounding(shift))
+    noise = state.noise.add(jnp.where(differs, before, spare), spare, compared)
+    exact = state.exact & ~(compared & differs)
+    lowest = jnp.where(center.value == values.min(), probes.size, jnp.argmin(values))
+    best = Measured(points[lowest], values[lowest])
+    best = choose(exact & (best.value < state.best.value), best, state.best)
+
+    odd, even = odd_and_even(probes, center.value)
+    slope, rise = jnp.maximum(median(jnp.stack([jnp.abs(odd), even])), 0)
+    tiny, deviation = jnp.finfo(raw.dtype).tiny, noise.deviation
+    balance = jnp.where(rise < failed / 4, (slope + deviation + tiny) / (rise + tiny), tiny)
+    distances = jnp.abs(probes - center.value)
+    signal = median(distances)
+    signal = jnp.where(signal > 0, signal, distances.mean())  # Only ties all round are a plateau.
+
+    usual = jnp.where(state.slope > 0, state.slope, slope * (slope < failed / 8))
+    slopes = jnp.clip(odd / (usual + rounding(center.value)), -constants.OUTLIER, constants.OUTLIER)
+    slopes = jnp.where(jnp.abs(odd) < failed / 4, slopes, 0)
+    change = jnp.sqrt(1 + constants.USUAL_RATE * (jnp.mean(slopes**2) - 1))
+    probe = Measured(points[0], values[0])
+    state = state._replace(noise=noise, exact=exact, best=best, probe=probe, slope=usual * change)
+    return state, Reading(
+        points=points,
+        values=values,
+        probes=probes,
+        center=center,
+        candidate=Measured(points[-1], jnp.where(repeats, failed, spare)),
+        slopes=slopes / change,
+        noise=deviation,
+        signal=signal,
+        balance=balance,
+        higher=(1 + jnp.sign(probes - center.value).mean()) / 2,
+    )

@@ -1,0 +1,78 @@
+"""When the model may choose the step: only while it predicts measurements that it has not seen."""
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._structs import choose
+from jspsa.methods import constants
+from jspsa.methods.auto.model import refit
+from jspsa.methods.auto.reading import Reading
+from jspsa.methods.auto.state import Attempt
+from jspsa.methods.noise import failed_value, median, rounding, tamed
+
+
+def judged(
+    attempt: Attempt, reading: Reading, growth: jax.Array
+) -> tuple[Attempt, jax.Array, jax.Array | None]:
+    """Keep or take back the last step, and score the model.
+
+    Also returns the logarithm of the steps' growth, which a step of the model's sets in place of
+    ``growth``, and the median error of the model's predictions.
+    """
+    center, candidate, old = reading.center, reading.candidate, attempt.base
+    margin, led = constants.CLEAR * reading.noise, attempt.promise > 0
+    candidate_won = candidate.value < center.value - margin
+    base = choose(candidate_won, candidate, center)
+    lost = (base.value == failed_value(margin)) | (led & (base.value >= old.value + margin))
+    kept = (old.value - base.value) / jnp.where(led, attempt.promise, 1)
+    base = choose(lost, old, base)
+    memory = attempt.memory
+    if memory is None:
+        center_x = jnp.where(lost, base.x, attempt.center)
+        return attempt._replace(center=center_x, base=base), growth, None
+
+    errors = tamed(reading.probes - memory.model.predict(reading.points[:-2]))
+    both = jnp.stack([errors, reading.probes])
+    apart = jnp.abs(both - median(both)[:, None])
+    misfit, spread, error = median(jnp.concatenate([apart, jnp.abs(errors)[None]]))
+    skill = 1 - (misfit + rounding(spread)) / (spread + rounding(spread))
+    skill = jnp.where(led & ~lost, jnp.maximum(skill, jnp.minimum(kept, 1)), skill)
+    trust = memory.trust + constants.TRUST_RATE * (jnp.maximum(skill, -0.5) - memory.trust)
+
+    least, most = constants.MODEL_GROWTH
+    most = jnp.where((kept > 0.5) & ~candidate_won, most, 1)  # type: ignore[assignment]
+    follow = jnp.clip(jnp.sqrt(attempt.length / constants.MODEL_WIDTH), least, most)
+    growth = jnp.where(led, jnp.log(jnp.where(lost, least, follow)), growth)
+    is_best = (candidate.value < reading.probes.min()) & (memory.trust > constants.HALF_TRUSTED)
+    path = attempt.distribution.width_path * jnp.where(led, 0.5, 1)
+    attempt = attempt._replace(
+        center=jnp.where(lost | (candidate_won & (led | is_best)), base.x, attempt.center),
+        distribution=attempt.distribution._replace(width_path=path),
+        memory=memory.add(reading.points, reading.values)._replace(trust=trust),
+        base=base,
+    )
+    return attempt, growth, error
+
+
+def advised(attempt: Attempt, reading: Reading) -> Attempt:
+    """Fit the model again. If it is trusted it chooses the centre, and else only a candidate."""
+    memory, base = attempt.memory, attempt.base
+    if memory is None:
+        return attempt
+    lowest = memory.values.min()
+    unit = median(reading.probes - lowest) + rounding(lowest)
+    earned = jnp.maximum(memory.trust - constants.HALF_TRUSTED, 0) / (1 - constants.HALF_TRUSTED)
+    renewed = min(4 * len(reading.probes) / len(memory.values), 1)
+    rate = constants.MODEL_SHAPE_RATE * earned * renewed
+    model, advice = refit(memory, attempt.distribution, base.x, unit, reading.noise, rate)
+    is_visible = advice.decrease > constants.VISIBLE * reading.noise
+    leads = is_visible & (memory.trust > constants.TRUSTED)
+    return attempt._replace(
+        center=jnp.where(leads, base.x + advice.step, attempt.center),
+        distribution=attempt.distribution.reshaped(advice.shape),
+        memory=memory._replace(model=model),
+        promise=jnp.where(leads, advice.decrease, 0),
+        length=advice.length,
+        candidate=base.x + jnp.where(leads, advice.short_step, advice.step),
+        has_candidate=is_visible & (memory.trust > 0),
+    )
