@@ -1,78 +1,57 @@
-"""The default method beside other libraries, at equal measurements and everyone's defaults.
+"""jspsa beside other libraries on public suites, at equal measurements and everyone's defaults.
 
-    python benchmarks/accuracy/run.py              # runs jspsa, and reads the peers' stored scores
-    python benchmarks/accuracy/run.py --peers      # runs the peers again too
+    python benchmarks/accuracy/run.py              # every suite, with the peers' stored losses
+    python benchmarks/accuracy/run.py --quick      # a few runs of each
+    python benchmarks/accuracy/run.py --peers      # runs the peers again, and stores their losses
     python benchmarks/accuracy/run.py --published  # the two published problems instead
 
-A score is the median normalised loss, floored at 1e-8.
+Draw 0 of each suite, and draws 5 to 7, were used in the design. The default, draw 1, was not.
 """
 
 import argparse
+import importlib
 import json
 import re
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from peers import PACKAGES, PEERS, Objective, run_peer
-from problems import PROBLEMS
+from peers import PACKAGES, run_peer
+from scores import Score, summary, worst
+from trial import Objective
 
 import jspsa
 from jspsa.analysis import Table
+from jspsa.methods import constants
 
 STORED = Path(__file__).with_name("peers.json")
+SUITES = ("coco", "more_wild", "circuits", "simulation", "policies", "shapes")
+# Few sizes, since each compiles anew.
+QUICK = r"-5d-|osborne_one|cube_5|ising-12.*-1000-|SSCONT|CartPole/linear|shapes/.*-5-"
 
 
-def run_jspsa(problem, seed, method):
-    """The same NumPy objective that the peers get, through the host loop."""
-    objective = Objective(problem, seed)
-    with np.errstate(all="ignore"):
-        result = jspsa.minimize(
-            objective, problem.x0, method=method, budget=problem.budget, key=seed, jit=False
-        )
-    assert objective.calls <= problem.budget
-    return problem.score(result.x)
+def run_jspsa(trial, method, crn):
+    """The same objective that the peers get, through the host loop."""
+    objective = Objective(trial)
+    options = {"method": method, "budget": trial.budget, "key": trial.seed, "crn": crn}
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        measure = objective.with_seed if crn else objective
+        result = jspsa.minimize(measure, trial.x0, jit=False, **options, **trial.constraints)
+        assert objective.calls == result.nfev <= trial.budget
+        return trial.loss(np.asarray(result.x)), result.success
 
 
-def peer_scores(problems, seeds, again):
+def peer_losses(trials, again):
     stored = json.loads(STORED.read_text())
-    if again:
-        for problem in problems:
-            stored["scores"][problem.name] = {
-                name: [run_peer(name, problem, seed) for seed in range(seeds)] for name in PEERS
-            }
+    missing = [trial for trial in trials if again or trial.id not in stored["losses"]]
+    for trial in missing:
+        stored["losses"][trial.id] = {name: run_peer(name, trial) for name in trial.peers}
+    if missing:
         stored["versions"] = {package: version(package) for package in PACKAGES}
         STORED.write_text(json.dumps(stored) + "\n")
-    return stored["scores"]
-
-
-def compare(problems, seeds, method, again):
-    scores, rows = peer_scores(problems, seeds, again), []
-    for problem in problems:
-        peers = {name: np.median(runs) for name, runs in scores[problem.name].items() if runs}
-        best = min(peers, key=peers.get)
-        ours = np.median([run_jspsa(problem, seed, method) for seed in range(seeds)])
-        rows.append(
-            {
-                "problem": problem.name,
-                "budget": problem.budget,
-                method: float(ours),
-                "best peer": best,
-                "its score": float(peers[best]),
-                "ratio": float(ours / peers[best]),
-            }
-        )
-        print(f"{problem.name}: {ours:.2g} against {peers[best]:.2g}", flush=True)
-    ratios = np.array([row["ratio"] for row in rows])
-    held_out = np.array([problem.held_out for problem in problems])
-    groups = {"All": ratios, "Used in design": ratios[~held_out], "Held out": ratios[held_out]}
-    notes = [
-        f"{name} ({len(group)}): geometric mean of the ratios {np.exp(np.log(group).mean()):.2g}, "
-        f"median {np.median(group):.2g}, worst {group.max():.2g}."
-        for name, group in groups.items()
-        if len(group)
-    ]
-    return Table(rows=rows, title=f"Median normalised loss of {seeds} runs", notes=notes)
+    return stored["losses"]
 
 
 def published(method, replications):
@@ -99,17 +78,34 @@ def published(method, replications):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", default="", help="a pattern for the problems' names")
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
+    parser.add_argument("--draws", nargs="+", type=int, default=[1])
+    parser.add_argument("--only", default="", help="a pattern for the runs' names")
+    parser.add_argument("--quick", dest="only", action="store_const", const=QUICK)
     parser.add_argument("--method", default="auto")
-    parser.add_argument("--peers", action="store_true", help="run the peers and store their scores")
+    parser.add_argument("--set", nargs="+", default=[], metavar="CONSTANT=VALUE")
+    parser.add_argument("--peers", action="store_true", help="run the peers and store their losses")
     parser.add_argument("--published", action="store_true")
     options = parser.parse_args()
+    for name, _, value in (change.partition("=") for change in options.set):
+        setattr(constants, name, type(getattr(constants, name))(value))
     if options.published:
-        print(published(options.method, 200).to_markdown())
+        print(published(options.method, 100).to_markdown())
         return
-    problems = [problem for problem in PROBLEMS if re.search(options.only, problem.name)]
-    print(compare(problems, options.seeds, options.method, options.peers).to_markdown())
+    trials = [
+        trial
+        for suite in options.suites
+        for draw in options.draws
+        for trial in importlib.import_module(f"suites.{suite}").trials(draw)
+        if re.search(options.only, trial.id)
+    ]
+    peers = peer_losses(trials, options.peers)
+    scores = [
+        Score.of(trial, crn, *run_jspsa(trial, options.method, crn), peers[trial.id])
+        for trial in trials
+        for crn in ((False, True) if trial.seeded else (False,))
+    ]
+    print(summary(scores, options.method).to_markdown(), worst(scores).to_markdown(), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from jspsa._checks import check_count, check_positive
 from jspsa._keys import KeyLike
 from jspsa.applications.svm.classifiers import SparseSVC
 from jspsa.drivers.minimize import minimize
+from jspsa.drivers.results import Status
 from jspsa.methods.first_order import spsa
 
 # A unit of the search is a factor of 10 in beta but of 2 in alpha, to which a score is more keen.
@@ -86,6 +87,7 @@ def tune_svm(
         crn=True,
         final_measurements=0,
     )
-    if not found.success:
+    # On separable data every choice scores alike, and the first is as good as any.
+    if not found.success and found.status is not Status.UNCHANGED:
         raise ValueError(f"The search for `beta` and `alpha` did not finish: {found.message}")
     return configured(np.asarray(found.x, float)).fit(X, y)

@@ -24,7 +24,7 @@ def draw_directions(key: jax.Array, pairs: int, like: jax.Array) -> jax.Array:
         return rademacher().sample(key, (pairs, like.size), like.dtype)
     drawn = jax.random.normal(key, (pairs, like.size), jnp.float32).astype(like.dtype)
     if like.size < pairs:
-        return drawn
+        return drawn * jax.lax.rsqrt(jnp.mean(drawn**2))
 
     def orthogonalize(done: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         row -= product(product(done, row), done)

@@ -76,13 +76,16 @@ class Search(Phase):
         attempt, growth = self._stepped(state.attempt, reading, directions, progress)
         attempt, growth, model_error = judged(attempt, reading, growth)
         size = jnp.exp(jnp.mean(jnp.log(attempt.distribution.widths / state.first_widths)))
+        # Under common random numbers, wider probes are no less noisy.
+        model_error = None if self.crn else model_error
         floor = attempt.floor.observe(reading.signal, reading.noise, reading.higher, model_error)
         floor, factor = floor.resize(growth, reading.signal, reading.noise, size, self.crn)
         attempt = self._limited(state, attempt._replace(floor=floor), factor, progress)
-        attempt = self._leashed(advised(attempt, reading))
+        attempt = self._leashed(advised(attempt, reading, self.crn))
 
         settled = jnp.where(attempt.promise > 0, attempt.base.x, attempt.center)
-        count = jnp.maximum(k + 1 - (1 - constants.AVERAGED_SHARE) * self.steps, 1)
+        share = jnp.clip(self.steps / 1000, *constants.AVERAGED_SHARE)
+        count = jnp.maximum(k + 1 - (1 - share) * self.steps, 1)
         weight = jnp.maximum(1 / count, 1 - 1.5 * floor.noisy).astype(values.dtype)
         average = state.average + weight * (settled - state.average)
         return self._restarted(state._replace(attempt=attempt, average=average), reading, size)
@@ -95,10 +98,12 @@ class Search(Phase):
         pulls, merits = weights.by_pair(reading.probes)
         # Under noise, ranks alone would find the least typical loss, and not the least mean.
         by_values = -math.sqrt(weights.step_variance / self.pairs) * reading.slopes
-        pulls += floor.noisy * (1.0 if self.crn else constants.VALUES) * (by_values - pulls)
-        step = product(pulls, directions)
+        mixed = pulls + floor.noisy * (1.0 if self.crn else constants.VALUES) * (by_values - pulls)
+        step, move = product(jnp.stack([pulls, mixed]), directions)
+        length = jnp.sqrt(jnp.mean(move**2) / weights.step_variance)
+        move /= jnp.maximum(length / constants.LONGEST_MOVE, 1)
         annealed = floor.noisy * jnp.maximum(1 - (1 - progress) / constants.ANNEALED_SHARE, 0)
-        move = floor.gain * (1 - annealed) * old.offsets(step)
+        move = floor.gain * (1 - annealed) * old.offsets(move)
         center = self._leashed(attempt._replace(center=attempt.center + move)).center
         if self.space.lower is not None or self.space.projection is not None:
             # Pressing on the boundary is no sign that longer steps are needed.

@@ -54,7 +54,7 @@ def judged(
     return attempt, growth, error
 
 
-def advised(attempt: Attempt, reading: Reading) -> Attempt:
+def advised(attempt: Attempt, reading: Reading, crn: bool) -> Attempt:
     """Fit the model again. If it is trusted it chooses the centre, and else only a candidate."""
     memory, base = attempt.memory, attempt.base
     if memory is None:
@@ -65,7 +65,9 @@ def advised(attempt: Attempt, reading: Reading) -> Attempt:
     renewed = min(4 * len(reading.probes) / len(memory.values), 1)
     rate = constants.MODEL_SHAPE_RATE * earned * renewed
     model, advice = refit(memory, attempt.distribution, base.x, unit, reading.noise, rate)
-    is_visible = advice.decrease > constants.VISIBLE * reading.noise
+    is_visible = (
+        advice.decrease > (constants.VISIBLE_CRN if crn else constants.VISIBLE) * reading.noise
+    )
     leads = is_visible & (memory.trust > constants.TRUSTED)
     return attempt._replace(
         center=jnp.where(leads, base.x + advice.step, attempt.center),

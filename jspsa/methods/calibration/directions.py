@@ -91,7 +91,9 @@ class DirectionSurvey(Survey):
     ) -> DirectionState:
         baseline, odd, even, finite = self.read(k, state.baseline, values)
         size, error, most = state.size, baseline.error, constants.SURVEY_GROWTH
-        slope, rise = parts = median(jnp.abs(jnp.stack([odd, even])))
+        slope, rise = median(jnp.abs(jnp.stack([odd, even])))
+        # Most directions can miss the one steep one.
+        rise = jnp.maximum(rise, jnp.where(finite, jnp.abs(even), 0).max() / (2 * self.pairs))
         response, failed = slope + rise, 2 * finite.sum() <= self.pairs
 
         # A wider reach is earned only if the loss rose as a parabola would. A periodic or bounded
@@ -129,7 +131,7 @@ class DirectionSurvey(Survey):
             ceiling=ceiling,
             last_size=size,
             last_bits=self._bits(key, state),
-            last_parts=parts,
+            last_parts=jnp.stack([slope, rise]),
             sizes=jnp.where(is_now & finite, size, state.sizes),
             odd=jnp.where(is_now & finite, odd, state.odd),
             even=jnp.where(is_now & finite, even, state.even),
@@ -167,9 +169,10 @@ def _pooled(state: DirectionState) -> tuple[jax.Array, jax.Array, jax.Array]:
     near = (sizes > 0) & (distance <= distance.min() + 1)
     ratio = jnp.where(near, ratio, 0)
     parts = jnp.abs(jnp.stack([state.odd.ravel() * ratio, state.even.ravel() * ratio * ratio]))
-    # In units of the median, so that wild values can be cut and squares do not overflow.
-    unit = median(parts, near) + state.baseline.error
-    parts = jnp.minimum(parts / unit[:, None], 2 * constants.OUTLIER)
+    # In units of the second largest, so that one wild value is cut and squares do not overflow.
+    ordered = jnp.sort(parts, axis=1)
+    unit = jnp.where(near.sum() > 1, ordered[:, -2], ordered[:, -1]) + state.baseline.error
+    parts = jnp.minimum(parts / unit[:, None], constants.OUTLIER)
     count = jnp.maximum(near.sum(dtype=parts.dtype), 1)
     odd_square, even_square = (parts**2).sum(axis=1) / count
     even = parts[1].sum() / count

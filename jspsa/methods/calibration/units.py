@@ -27,7 +27,9 @@ def cautious_width(x: jax.Array, space: Space) -> jax.Array:
 
 
 def widest_within(x: jax.Array, usual: jax.Array, space: Space) -> jax.Array:
-    """The limit that bounds set. Probes that press on one mostly measure the bound itself."""
+    """The limit that the feasible set puts on probes, which would else only measure its edge."""
+    if space.projection is not None:
+        return jnp.where((space.project(x) == x).all(), jnp.inf, usual)
     if space.lower is None or space.upper is None:
         return jnp.full_like(x, jnp.inf)
     room = jnp.minimum(x - space.lower, space.upper - x)

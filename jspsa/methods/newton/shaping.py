@@ -18,6 +18,7 @@ from jspsa.methods.noise import rounding
 
 # The level is this many times the error that noise would leave in an unaveraged eigenvalue.
 _CONTRAST = 2.2
+_AXIS_CONTRAST = 28.0
 # Far from the minimum, a probe's rise from curvature is this share of that from slope.
 _RISE_PER_SLOPE = 0.15
 # The clock's pace while the iterates wander: the step size then falls as 1 / (pace k).
@@ -45,7 +46,10 @@ def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: S
     c = jnp.maximum(settings["c"], wanted)
     hessian = phase.first_hessian(settings, scales) / typical
     zero, vector, matrix = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros_like(hessian)
-    box = walls.Walls(vector > 0, scales, vector, vector, vector, matrix, zero + 1)
+    # How far a parameter must move alone to raise the loss as much as all do, and above the noise.
+    rise = jnp.maximum(x.size * typical * settings["c"] ** 2, _AXIS_CONTRAST * settings["noise"])
+    units = scales * jnp.sqrt(rise / typical)
+    box = walls.Walls(vector > 0, units, vector, vector, vector, matrix, zero + 1)
     return Model(
         basis=jnp.diag(c * scales),
         level=typical * c**2,
@@ -55,7 +59,7 @@ def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: S
         gain=matrix,
         clock=zero,
         noise=settings["noise"],
-        scales=scales,
+        scales=units,
         start=x,
         anchor=x,
         heading=vector,
