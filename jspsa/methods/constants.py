@@ -40,6 +40,7 @@ OPENING = 10.0  # The first steps are this much bolder, since their length is bo
 SLOPE_AS_RISE = 0.5
 LONGEST_STEP = 0.5  # In units of the survey's reach.
 OUTLIER = 5.0  # Differences are cut to this many times their usual size.
+CRASH = 1000.0  # Beyond this many times, the search leaves them to the ranks alone.
 USUAL_RATE = 0.1
 RETREAT = 0.7  # The factor on the probes after NaN.
 
@@ -60,6 +61,7 @@ FASTEST_CHANGE = 2.0  # Of the widths, in an iteration.
 WIDEST = 50.0  # In first widths, unless the search has gone further than that.
 GRID_WIDTH = 0.4  # The least width of an integer parameter.
 GRID_HOLD = 0.7  # From this share of the run on, a mixed problem holds its integers.
+MIXED_WIDTH = 0.05  # Until then its other parameters keep this share of their first widths.
 RESTART_GROWTH = 3.0
 RESTART_BELOW = 0.01  # In first widths.
 

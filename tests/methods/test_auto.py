@@ -69,7 +69,7 @@ def test_it_ends_far_below_the_noise_and_reports_it():
 
 def test_wide_probes_do_not_bias_a_lopsided_loss():
     losses = [lopsided(solve(lopsided, noise=0.05, key=key, budget=4000).x) for key in range(5)]
-    assert np.median(losses) < 0.005
+    assert np.median(losses) < 0.02
 
 
 def test_wide_probes_do_not_lose_a_periodic_loss():

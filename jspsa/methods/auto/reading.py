@@ -59,8 +59,10 @@ def read(
     signal = jnp.where(signal > 0, signal, distances.mean())  # Only ties all round are a plateau.
 
     usual = jnp.where(state.slope > 0, state.slope, slope * (slope < failed / 8))
-    slopes = jnp.clip(odd / (usual + rounding(center.value)), -constants.OUTLIER, constants.OUTLIER)
-    slopes = jnp.where(jnp.abs(odd) < failed / 4, slopes, 0)
+    slopes = odd / (usual + rounding(center.value))
+    # A crash that reports a huge number should cost no more than NaN.
+    is_crash = (jnp.abs(odd) > failed / 4) | (jnp.abs(odd) > constants.CRASH * (usual + slope))
+    slopes = jnp.where(is_crash, 0, jnp.clip(slopes, -constants.OUTLIER, constants.OUTLIER))
     change = jnp.sqrt(1 + constants.USUAL_RATE * (jnp.mean(slopes**2) - 1))
     probe = Measured(points[0], values[0])
     state = state._replace(noise=noise, exact=exact, best=best, probe=probe, slope=usual * change)

@@ -127,7 +127,10 @@ class Search(Phase):
         widths = space.resolvable(center, widths, constants.GRID_WIDTH)
         if space.integer is not None:
             # Rounding is a noise of its own to the other parameters, until the integers are held.
-            held = space.integer & ~space.integer.all() & (progress > constants.GRID_HOLD)
+            is_early = progress <= constants.GRID_HOLD
+            least = constants.MIXED_WIDTH * state.first_widths * is_early
+            widths = jnp.where(space.integer, widths, jnp.maximum(widths, least))
+            held = space.integer & ~space.integer.all() & ~is_early
             chosen = space.snap(jnp.where(state.exact, state.best.x, state.average))
             widths = jnp.where(held, constants.GRID_WIDTH / 10, widths)
             center = jnp.where(held, chosen, center)

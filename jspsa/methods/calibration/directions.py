@@ -58,6 +58,9 @@ class DirectionSurvey(Survey):
             shares = settings["curvature"] / settings["curvature"].max() * ratio**2
         noise = Noise.of(settings["noise"], 3) if surveyed else Noise.of(zero, 0)
         widest = widest_within(x, usual_width(x, self.space), self.space)
+        # A large start is often a positive quantity, with a pole or a kink at zero.
+        is_large = constants.START_SHARE * jnp.abs(x) > constants.FIRST_WIDTH
+        widest = jnp.where(is_large, jnp.minimum(widest, constants.ROOM_SHARE * jnp.abs(x)), widest)
         rows = jnp.zeros((constants.MOST_ROUNDS, self.pairs), x.dtype)
         return DirectionState(
             x=x,
