@@ -175,7 +175,7 @@ def _prepare_loss(loss: Callable[..., Any], setup: Setup, start: np.ndarray) -> 
         args=run.args,
         jit=False if run.jit is False else None,
     )
-    prepared = prepare(loss, setup.layout.for_result(start), options)
+    prepared = prepare(loss, setup.layout.like_start(setup.layout.for_result(start)), options)
     assert prepared.caller is not None
     if isinstance(prepared.trial.failure, KeyboardInterrupt):
         raise prepared.trial.failure

@@ -119,7 +119,7 @@ class Kernel:
         """The best guess at the minimum so far, like ``x0``."""
         with self._setup.scope():
             x = _answer(self._setup.kernel, self._unpacked(state))
-        return self._setup.layout.for_result(x)
+        return self._setup.layout.like_start(self._setup.layout.for_result(x))
 
     def _unpacked(self, state: KernelState) -> KernelState:
         """``state`` with each phase's own containers again."""

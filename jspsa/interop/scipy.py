@@ -90,4 +90,4 @@ def clipped(x0: Any, bounds: Any) -> Any:
     """The nearest start within ``bounds``. ``basinhopping`` counts on this, as it hops outside."""
     layout, start = read_start(x0)
     lower, upper = read_bounds(layout, bounds)
-    return layout.for_result(np.fmin(np.fmax(start, lower), upper))
+    return layout.like_start(layout.for_result(np.fmin(np.fmax(start, lower), upper)))

@@ -19,7 +19,9 @@ def result_of(run: StoppableRun, ending: Status | None = None) -> Result:
         ending = run.rules.ending
     fields = flat_fields(run, ending)
     fields["nfev"] += run.other_measurements
-    return with_python_scalars(Result(**shaped(run.setup, fields)))
+    fields = shaped(run.setup, fields)
+    fields["x"] = run.setup.layout.like_start(fields["x"])
+    return with_python_scalars(Result(**fields))
 
 
 def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:

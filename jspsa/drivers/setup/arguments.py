@@ -158,7 +158,7 @@ class Setup:
             "dtype": self.layout.dtype.name,
             "args": digest_arrays(options.args),
             "bounds": None
-            if options.bounds is None
+            if self.space.lower is None
             else digest(self.space.lower, self.space.upper),
             "projection": describe(options.projection),
             "integer": None if self.space.integer is None else digest(self.space.integer),

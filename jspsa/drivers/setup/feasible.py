@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import is_traced
+from jspsa._checks import array_module, is_traced
 from jspsa._structs import PyTree
 from jspsa.constraints import Space
 from jspsa.drivers.setup.layout import Layout
@@ -39,8 +39,28 @@ def read_space(
             _check_bounds(layout, lower, upper, start)
             lower, upper = _round_inwards(layout, lower, upper, grid)
         lower, upper = lower.astype(layout.dtype), upper.astype(layout.dtype)
+    if layout.fixed is not None:
+        lower, upper = _held_fixed(layout.fixed, start, lower, upper, projection)
     flat_projection = None if projection is None else _checked_projection(projection, layout)
     return Space(_resolution(layout), lower, upper, grid, flat_projection, bool(probe_outside))
+
+
+def _held_fixed(fixed: np.ndarray, start: Any, lower: Any, upper: Any, projection: Any) -> Any:
+    """Bounds that are both the start where a leaf has ``requires_grad=False``."""
+    if fixed.all():
+        raise ValueError("Every leaf of `x0` has `requires_grad=False`. Set it to True on some.")
+    if (
+        projection is not None
+        or start is None
+        or (start != start.reshape(-1, fixed.size)[0])[..., fixed].any()
+    ):
+        raise ValueError(
+            "A leaf of `x0` with `requires_grad=False` cannot be held fixed with a `projection`, "
+            "in a kernel, or at values that differ between starts. Pass it through `args`."
+        )
+    held, xp = start.reshape(-1, fixed.size)[0], array_module((lower, upper))
+    sides = (-np.inf, np.inf) if lower is None else (lower, upper)
+    return tuple(xp.where(fixed, held, side).astype(start.dtype) for side in sides)
 
 
 def _resolution(layout: Layout) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jspsa._checks import array_module, is_traced
 from jspsa._structs import PyTree
+from jspsa.drivers.setup.kinds import Kind, Labels, in_order, kind_of
 from jspsa.estimators.measuring import spread
 
 
@@ -33,6 +34,7 @@ class Layout:
         seen_dtypes: Those in which the objective gets them.
         dtype: That of the flat vector.
         as_jax: Whether results are JAX arrays rather than NumPy's.
+        kinds: What each leaf is, if it is more than an array.
     """
 
     structure: Any
@@ -41,6 +43,7 @@ class Layout:
     seen_dtypes: tuple[np.dtype, ...]
     dtype: np.dtype
     as_jax: bool
+    kinds: tuple[Kind, ...] = dataclasses.field(compare=False)
 
     @property
     def size(self) -> int:
@@ -73,7 +76,26 @@ class Layout:
 
     def for_objective(self, flat: Any) -> PyTree:
         """The pytree that the objective gets. Leading axes of ``flat`` stay in front."""
-        return self._unflatten(flat, self.seen_dtypes)
+        tree = self._unflatten(flat, self.seen_dtypes)
+        return self._dressed(tree, "for_objective") if isinstance(flat, np.ndarray) else tree
+
+    def like_start(self, tree: PyTree) -> PyTree:
+        """One point from :meth:`for_result`, with the labels and classes of ``x0``."""
+        return tree if is_traced(tree) else self._dressed(tree, "for_result")
+
+    def _dressed(self, tree: PyTree, purpose: str) -> PyTree:
+        if not any(self.kinds):
+            return tree
+        return self.structure.unflatten(
+            leaf if kind is None else getattr(kind, purpose)(np.asarray(leaf))
+            for kind, leaf in zip(self.kinds, jax.tree.leaves(tree), strict=True)
+        )
+
+    @property
+    def fixed(self) -> np.ndarray | None:
+        """Which parameters the start marks as not to be trained, if any."""
+        flags = [kind is not None and kind.is_fixed for kind in self.kinds]
+        return np.repeat(flags, list(map(math.prod, self.shapes))) if any(flags) else None
 
     def for_result(self, flat: Any) -> PyTree:
         tree = self._unflatten(flat if is_traced(flat) else np.asarray(flat), self.dtypes)
@@ -90,6 +112,7 @@ class Layout:
         entries = spread(name, value, self.structure.unflatten([0] * len(self.shapes)))
         if len(entries) != len(self.shapes):
             raise ValueError(f"`{name}` must hold a value for every leaf of `x0`, and no None.")
+        entries = list(map(in_order, self.kinds, entries))
         xp = array_module(entries)
         pieces = []
         for entry, shape in zip(entries, self.shapes, strict=True):
@@ -107,7 +130,7 @@ class Layout:
             raise TypeError(
                 f"`{name}` must be True, or a bool for each parameter (not their indices)."
             )
-        return self.per_parameter(name, jax.tree.map(np.asarray, value)).astype(bool)
+        return np.asarray(self.per_parameter(name, value)).astype(bool)
 
     def by_leaf(self) -> list[tuple[slice, np.dtype]]:
         """Each leaf's place in the flat vector, and the narrowest dtype that it passes through."""
@@ -146,7 +169,9 @@ def read_start(x0: PyTree, *, stacked: bool = False, traced: bool = False) -> tu
             )
         batch, shapes = shapes[0][:1], tuple(shape[1:] for shape in shapes)
     flat_dtype = np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
-    layout = Layout(structure, shapes, dtypes, dtypes, flat_dtype, as_jax)
+    # The labels of stacked starts name the replications.
+    kinds = tuple(None if stacked and isinstance(k, Labels) else k for k in map(kind_of, leaves))
+    layout = Layout(structure, shapes, dtypes, dtypes, flat_dtype, as_jax, kinds)
     if layout.size == 0 or 0 in batch:
         raise ValueError("`x0` is empty. It must hold at least one number.")
     flat = layout.flatten(leaves, batch)

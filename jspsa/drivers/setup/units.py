@@ -75,7 +75,7 @@ def _read_sizes(layout: Layout, name: str, value: PyTree) -> np.ndarray:
 
     if any(np.asarray(entry).dtype.kind in "bcOSU" for entry in jax.tree.leaves(value)):
         raise TypeError(f"`{name}` must hold real numbers or None, but got {value!r}.")
-    sizes = each(lambda entry: 1.0 if entry is None else np.asarray(entry, float))
+    sizes = each(lambda entry: 1.0 if entry is None else entry)
     is_bad = ~(np.isfinite(sizes) & (sizes > 0))
     if is_bad.any():
         i = np.argmax(is_bad)
@@ -83,7 +83,7 @@ def _read_sizes(layout: Layout, name: str, value: PyTree) -> np.ndarray:
             f"`{name}` must be positive and finite, but is {sizes[i]:g} for parameter {i}. "
             "Use None for a parameter that has none."
         )
-    return each(lambda entry: 0.0 if entry is None else np.asarray(entry, float))
+    return each(lambda entry: 0.0 if entry is None else entry)
 
 
 def _refuse_both(name: str, mask: Any, other: str, other_mask: Any) -> None:
