@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jspsa import analysis, estimators, gains, methods, perturbations, problems, transforms
+from jspsa import analysis, estimators, gains, interop, methods, perturbations, problems, transforms
 from jspsa._version import __version__
 from jspsa.analysis import compare
 from jspsa.drivers.ask_tell import AskTell
@@ -30,6 +30,7 @@ __all__ = [
     "estimators",
     "gains",
     "grad",
+    "interop",
     "kernel",
     "load_study",
     "methods",
