@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jspsa._structs import PyTree, struct
 from jspsa.constraints import Space
+from jspsa.kernels.wrapper import PhaseWrapper
 from jspsa.methods.base import Method, Phase, Settings, Task
 
 
@@ -77,20 +78,12 @@ class FramedState(NamedTuple):
 
 
 @struct
-class FramedPhase(Phase):
+class FramedPhase(PhaseWrapper):
     """A phase that works in the method's coordinates, and asks and answers in the user's."""
 
     inner: Phase
     coordinates: Coordinates
     space: Space
-
-    steps = property(lambda self: self.inner.steps)  # type: ignore[assignment]
-    iterates = property(lambda self: self.inner.iterates)  # type: ignore[assignment]
-    handles_nonfinite = property(lambda self: self.inner.handles_nonfinite)  # type: ignore[assignment]
-
-    @property
-    def num_points(self) -> int:
-        return self.inner.num_points
 
     def _placed(self, frame: Frame) -> Phase:
         """The inner phase with its feasible set moved, which only a start makes possible."""

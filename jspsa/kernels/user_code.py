@@ -20,6 +20,7 @@ from jspsa._keys import wrap_words
 from jspsa._lapack import evaluate_safely
 from jspsa._structs import PyTree, static, struct
 from jspsa.kernels.stepping import begin, conclude, first_answer
+from jspsa.kernels.wrapper import PhaseWrapper
 from jspsa.methods.base import Phase, Settings, Task
 
 
@@ -47,20 +48,12 @@ def kept(constant: Any) -> Any:
 
 
 @struct
-class Versioned(Phase):
+class Versioned(PhaseWrapper):
     """A phase that holds a user's code, with what that code computed as part of its structure."""
 
     inner: Phase
     #: The class is there since JAX's own dataclasses find two with like fields equal.
     version: tuple[type, Fingerprint] = static()
-
-    steps = property(lambda self: self.inner.steps)  # type: ignore[assignment]
-    iterates = property(lambda self: self.inner.iterates)  # type: ignore[assignment]
-    handles_nonfinite = property(lambda self: self.inner.handles_nonfinite)  # type: ignore[assignment]
-
-    @property
-    def num_points(self) -> int:
-        return self.inner.num_points
 
     def init(self, x: jax.Array, settings: Settings) -> PyTree:
         return self.inner.init(x, settings)

@@ -1,0 +1,17 @@
+"""What phases that stand round another one have in common."""
+
+from jspsa.methods.base import Phase
+
+
+class PhaseWrapper(Phase):
+    """A phase with the steps and the measurements of ``inner``."""
+
+    inner: Phase
+
+    steps = property(lambda self: self.inner.steps)  # type: ignore[assignment]
+    iterates = property(lambda self: self.inner.iterates)  # type: ignore[assignment]
+    handles_nonfinite = property(lambda self: self.inner.handles_nonfinite)  # type: ignore[assignment]
+
+    @property
+    def num_points(self) -> int:
+        return self.inner.num_points
