@@ -17,7 +17,7 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "bench",
         help="measure speed and memory on this machine",
-        description="For each method, sweeps the replications at the first dimension, then the "
+        description="For each method, varies the replications at the first dimension, then the "
         "dimensions at a fixed number of replications. Each case runs in a process of its own.",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
@@ -37,7 +37,7 @@ def add_parser(subparsers: Any) -> None:
         type=int,
         default=[10**n for n in range(6)],
         metavar="N",
-        help="the first sweep",
+        help="the first series",
     )
     add(
         "--dimensions",
@@ -45,14 +45,14 @@ def add_parser(subparsers: Any) -> None:
         type=int,
         default=[10, 100, 1000],
         metavar="P",
-        help="the second sweep",
+        help="the second series",
     )
     add(
         "--fixed-replications",
         type=int,
         default=100,
         metavar="N",
-        help="replications in the second sweep",
+        help="replications in the second series",
     )
     add("--budget", type=int, default=1000, help="measurements in each replication")
     add(

@@ -42,7 +42,8 @@ def step_without_numbers(
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(old)])
 
     def zero(number: Any) -> Any:
-        return None if _is_python_number(number) and not link else jnp.zeros_like(number)
+        # Equinox then keeps a Python number, and optax.apply_updates would refuse None.
+        return 0 if _is_python_number(number) and not link else jnp.zeros_like(number)
 
     updates, inner, aux = step(
         lambda point, key: objective(replaced(point, numbers), key),

@@ -118,7 +118,7 @@ def test_a_modules_python_numbers_get_no_update(tx):
 
     update = functools.partial(tx.update, None, value_fn=loss)
     updates, _ = equinox.filter_eval_shape(update, tx.init(model), model)
-    assert updates[0].p is None and updates[0].inference is None
+    assert updates[0].p == updates[0].inference == 0
     assert updates[1].weight.shape == (1, 2)
 
 
@@ -243,3 +243,18 @@ def test_trains_a_digit_classifier_on_its_error_rate():
     (weights, _), _ = jax.lax.scan(step, (start, tx.init(start)), length=4000)
     assert not jax.jit(jax.grad(error_rate))(weights).any()
     assert 1 - error_rate(weights, held_out, held_out_labels) >= 0.9
+
+
+def test_optax_can_apply_the_updates_of_a_module_with_python_numbers():
+    class Scaled(equinox.Module):
+        weight: jax.Array
+        factor: float = 2.0
+
+    model, tx = Scaled(jnp.ones(1)), jspsa.transforms.spsa(0.125, c=0.5)
+    state = tx.init(model)
+    for _ in range(2):
+        updates, state = tx.update(
+            None, state, model, value_fn=lambda model: model.factor * jnp.sum(model.weight**2)
+        )
+        model = optax.apply_updates(model, updates)
+    assert (model.weight[0], model.factor) == (0.25, 2.0)
