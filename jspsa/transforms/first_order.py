@@ -191,16 +191,19 @@ def descend(learning_rate: Gain, momentum: Scalar | None) -> optax.GradientTrans
         links.append(optax.trace(momentum))
     inner = optax.chain(*links)
 
+    def is_left_alone(update: Any) -> bool:
+        return update is None or isinstance(update, int)
+
     def floats_of(params: PyTree, updates: PyTree) -> PyTree:
         def chosen(leaf: Any, update: jax.Array | None) -> jax.Array | None:
             if not is_inexact(leaf):
                 return None
-            return jnp.zeros_like(leaf) if update is None else update
+            return jnp.zeros_like(leaf) if is_left_alone(update) else update
 
         return jax.tree.map(chosen, params, updates)
 
     def finished(_: Any, gradient: Any, step: jax.Array | None) -> jax.Array | None:
-        return gradient if gradient is None or step is None else step.astype(gradient.dtype)
+        return gradient if is_left_alone(gradient) or step is None else step.astype(gradient.dtype)
 
     def update(updates: PyTree, state: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
         steps, new_state = inner.update(floats_of(params, updates), state)
