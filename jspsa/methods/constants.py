@@ -39,6 +39,7 @@ FIRST_STEP = 1.0  # Of the best step on a quadratic.
 OPENING = 10.0  # The first steps are this much bolder, since their length is bounded.
 SLOPE_AS_RISE = 0.5
 LONGEST_STEP = 0.5  # In units of the survey's reach.
+NEAR_BOUND = 0.1  # Probes and steps shrink once the reach exceeds this share of the way to a bound.
 OUTLIER = 5.0  # Differences are cut to this many times their usual size.
 CRASH = 1000.0  # Beyond this many times, the search leaves them to the ranks alone.
 USUAL_RATE = 0.1

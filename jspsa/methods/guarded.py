@@ -19,8 +19,8 @@ class GuardedState(NamedTuple):
     caution: jax.Array
     #: The running mean of how far an iteration's values lie apart.
     usual: jax.Array
-    #: The longest step of each parameter.
-    longest: jax.Array
+    #: How far each parameter could move at the start.
+    reach: jax.Array
 
 
 @struct
@@ -42,15 +42,25 @@ class Guarded(Phase):
 
     def init(self, x: jax.Array, settings: Settings) -> GuardedState:
         usual = settings["c"] * settings["slope"][0] * x.size**0.5 + settings["noise"]
-        longest = constants.LONGEST_STEP * settings["reach"] if self._sets_step else jnp.inf
         inner = self.inner.init(x, settings)
-        return GuardedState(inner, x, jnp.ones_like(usual), usual, longest * settings["scales"])
+        return GuardedState(
+            inner, x, jnp.ones_like(usual), usual, settings["reach"] * settings["scales"]
+        )
 
     def _cautious(self, state: GuardedState) -> DescentState:
         found = state.inner.calibrated
         if "c" not in found:
             return state.inner
-        return state.inner._replace(calibrated=found | {"c": found["c"] * state.caution})
+        return state.inner._replace(calibrated=found | {"c": found["c"] * self._narrowing(state)})
+
+    def _narrowing(self, state: GuardedState) -> jax.Array:
+        """The factor on probes and steps. A loss often has a pole or a kink at a bound."""
+        space, x = self.inner.space, state.inner.x
+        if space.lower is None or space.upper is None or space.probe_outside:
+            return state.caution
+        room = jnp.minimum(x - space.lower, space.upper - x)
+        share = constants.NEAR_BOUND * room / state.reach
+        return state.caution * jnp.clip(share, constants.NEAR_BOUND / 2, 1)
 
     def ask(self, key: jax.Array, k: jax.Array, state: GuardedState) -> jax.Array:
         return self.inner.ask(key, k, self._cautious(state))
@@ -69,10 +79,12 @@ class Guarded(Phase):
         apart = jnp.abs(values - middle).max()
         believed = jnp.minimum(apart, constants.OUTLIER * state.usual + rounding(middle))
         share = jnp.where(apart > believed, believed / jnp.where(apart > 0, apart, 1), 1)
+        longest = None
         if self._sets_step:
+            longest = constants.LONGEST_STEP * state.reach * self._narrowing(state)
             share *= 1 + constants.OPENING * (1 - k / self.steps).astype(share.dtype) ** 3
         old = self._cautious(state)
-        new = self.inner.tell(key, k, old, (values - middle) * share, state.longest)
+        new = self.inner.tell(key, k, old, (values - middle) * share, longest)
         inner = choose(finite, new, old._replace(x=state.safe))
         # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
         usual = state.usual + (apart > 0) * constants.USUAL_RATE * (believed - state.usual)
@@ -82,7 +94,7 @@ class Guarded(Phase):
             jnp.where(finite, old.x, state.safe),
             jnp.clip(state.caution * factor, constants.SURVEY_SHRINKAGE, 1),
             usual,
-            state.longest,
+            state.reach,
         )
 
     def answer(self, state: GuardedState) -> jax.Array:

@@ -74,7 +74,7 @@ def test_reaches_an_optimum_on_a_face_in_a_corner_or_just_inside(upper):
     box = optimize.Bounds(-5, upper)
     exact = optimize.minimize(loss, np.zeros(3), bounds=box, tol=1e-14).x
     method = methods.spsa(a=0.2, c=0.2, average=True)
-    result = jspsa.minimize(loss, np.zeros(3), method=method, bounds=box, budget=40_000)
+    result = jspsa.minimize(loss, np.zeros(3), method=method, bounds=box, budget=40_000, jit=True)
     np.testing.assert_allclose(result.x, exact, atol=0.01)
 
 
