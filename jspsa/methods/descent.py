@@ -83,7 +83,7 @@ class Descent(Phase):
         else:
             step, optimizer_state = self.optimizer.update(gradient, state.optimizer_state, state.x)
         if longest is not None:
-            step /= jnp.maximum(jnp.sqrt(jnp.mean((step / longest) ** 2)), 1)
+            step = jnp.clip(step, -longest, longest)
         if self.momentum is not None and state.last_step is not None:
             step += self.momentum * state.last_step
         if self.injected_noise is not None:
