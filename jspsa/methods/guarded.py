@@ -81,8 +81,14 @@ class Guarded(Phase):
         share = jnp.where(apart > believed, believed / jnp.where(apart > 0, apart, 1), 1)
         longest = None
         if self._sets_step:
-            longest = constants.LONGEST_STEP * state.reach * self._narrowing(state)
-            share *= 1 + constants.OPENING * (1 - k / self.steps).astype(share.dtype) ** 3
+            narrowing = self._narrowing(state)
+            longest = constants.LONGEST_STEP * state.reach * narrowing
+            share *= (
+                1
+                + constants.OPENING
+                * narrowing.mean()
+                * (1 - k / self.steps).astype(share.dtype) ** 3
+            )
         old = self._cautious(state)
         new = self.inner.tell(key, k, old, (values - middle) * share, longest)
         inner = choose(finite, new, old._replace(x=state.safe))
