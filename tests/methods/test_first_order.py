@@ -58,9 +58,10 @@ def test_scales_are_a_change_of_units():
 def test_other_gains_and_budgets_do_not_recompile(compilations):
     with compilations() as first:
         jspsa.minimize(bowl, START, method=methods.rdsa(a=0.1, c=0.1, momentum=0.0), budget=1000)
+    key = jax.random.key(4)
     with compilations() as second:
         method = methods.rdsa(a=np.float32(0.2), A=3, c=1, gamma=0, momentum=0.5)
-        jspsa.minimize(bowl, START + 1, method=method, budget=3000, key=jax.random.key(4))
+        jspsa.minimize(bowl, START + 1, method=method, budget=3000, key=key)
     assert first and not second
 
 
