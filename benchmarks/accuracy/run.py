@@ -5,7 +5,7 @@
     python benchmarks/accuracy/run.py --peers      # runs the peers again, and stores their losses
     python benchmarks/accuracy/run.py --published  # the two published problems instead
 
-Draw 0 of each suite, and draws 5 to 7, were used in the design. The default, draw 1, was not.
+The design used draws 0 and 5 to 7, and the default, draw 1, for one choice of settings.
 """
 
 import argparse
