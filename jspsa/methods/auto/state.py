@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jspsa._structs import choose
 from jspsa.methods import constants
 from jspsa.methods.auto.distribution import Distribution
 from jspsa.methods.auto.floor import Floor
@@ -71,7 +72,4 @@ class SearchState(NamedTuple):
 
     def repeated(self, crn: bool, center: Measured) -> Measured:
         """What it repeats. Measuring the best point again exposes a lucky outlier."""
-        other = self.probe if crn else center
-        return Measured(
-            *(jnp.where(self.exact, *pair) for pair in zip(self.best, other, strict=True))
-        )
+        return choose(self.exact, self.best, self.probe if crn else center)

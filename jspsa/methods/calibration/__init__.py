@@ -13,10 +13,8 @@ from jspsa._structs import Scalar
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
 from jspsa.methods.calibration.axes import survey_axes
-from jspsa.methods.calibration.check import check_against_start
+from jspsa.methods.calibration.check import check_against_start as check_against_start
 from jspsa.methods.calibration.directions import survey_directions
-
-__all__ = ["calibrate", "check_against_start", "step_size"]
 
 
 def calibrate(
