@@ -58,6 +58,12 @@ class Space:
         """The point that the objective sees. Drivers apply this to every probe."""
         return self.snap(point if self.probe_outside else self.project(point))
 
+    def room(self, x: jax.Array) -> jax.Array:
+        """Each parameter's distance to its nearest bound: negative outside, infinite with none."""
+        if self.lower is None or self.upper is None:
+            return jnp.full_like(x, jnp.inf)
+        return jnp.minimum(x - self.lower, self.upper - x)
+
     def resolvable(self, x: jax.Array, width: jax.Array, grid: Scalar) -> jax.Array:
         """``width``, or more where rounding would swallow it. An integer's is at least ``grid``."""
         least = 4 * smallest_reach(x, self.resolution) + float(jnp.finfo(x.dtype).tiny) ** 0.5
@@ -88,9 +94,8 @@ class Space:
             if self.probe_outside:
                 reach = jnp.where(width > 0, reach, 0)
             else:
-                room = jnp.minimum(x - self.lower, self.upper - x)
                 floor = jnp.maximum(_SMALLEST_SHARE * jnp.minimum(reach, width / 2), smallest)
-                reach = jnp.minimum(jnp.clip(room, floor, reach), width / 2)
+                reach = jnp.minimum(jnp.clip(self.room(x), floor, reach), width / 2)
                 center = jnp.clip(x, self.lower + reach, self.upper - reach)
         if self.integer is not None:
             # Discrete SPSA: probe the two whole numbers either side of x.

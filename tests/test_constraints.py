@@ -31,3 +31,10 @@ def test_integer_probes_are_the_neighbours_of_the_iterate(x):
     below, above = center - reach, center + reach
     assert below == round(below[0]) and above == below + 1
     assert -3 <= below <= np.float32(x) + 1e-30 and np.float32(x) <= above <= 3
+
+
+def test_room_is_the_distance_to_the_nearer_bound():
+    space = Space(1e-7, jnp.array([0.0, 0.0, 0.0, -jnp.inf]), jnp.array([4.0, 4.0, 4.0, jnp.inf]))
+    x = jnp.array([1.0, 3.5, 5.0, 0.0])
+    assert space.room(x).tolist() == [1, 0.5, -1, jnp.inf]
+    assert jnp.isposinf(Space(1e-7).room(x)).all()
