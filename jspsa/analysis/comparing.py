@@ -10,8 +10,8 @@ from jspsa._checks import check_number
 from jspsa._keys import KeyLike
 from jspsa._structs import PyTree
 from jspsa.analysis.comparison import Comparison, Entry, make_entry
-from jspsa.analysis.escaping import one_line
 from jspsa.analysis.scoring import make_scorer
+from jspsa.drivers.display.escaping import one_line
 from jspsa.drivers.loop.progress import labelled
 from jspsa.drivers.parallel.dispatch import run_batch
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate

@@ -11,7 +11,7 @@ import numpy as np
 from jspsa._checks import check_choice
 from jspsa.analysis.scoring import Scorer
 from jspsa.analysis.summaries import Summary, paired_differences
-from jspsa.analysis.tables import Row, Table
+from jspsa.drivers.display.tables import Row, Table
 from jspsa.drivers.results import History, Study
 from jspsa.problems import Problem
 

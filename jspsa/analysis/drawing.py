@@ -7,7 +7,7 @@ import numpy as np
 
 from jspsa._extras import require
 from jspsa.analysis.comparison import Comparison, Entry
-from jspsa.analysis.escaping import for_matplotlib
+from jspsa.drivers.display.escaping import for_matplotlib
 
 _LINE_STYLES = ("-", "--", ":", "-.")
 # Below this ratio of largest to smallest, a log axis has no ticks to read.

@@ -10,8 +10,8 @@ from jspsa._checks import check_count
 from jspsa._extras import require
 from jspsa.analysis.comparison import Comparison, entries_of, history_of, scorer_of
 from jspsa.analysis.drawing import axes, caption, finish, look, suits_log_scale
-from jspsa.analysis.escaping import for_matplotlib
-from jspsa.analysis.tables import three_digits
+from jspsa.drivers.display.escaping import for_matplotlib
+from jspsa.drivers.display.tables import three_digits
 from jspsa.drivers.results import Study
 from jspsa.drivers.sweep import Sweep
 from jspsa.problems import Problem

@@ -12,7 +12,7 @@ from jspsa._checks import check_choice
 from jspsa._extras import require
 from jspsa.analysis import Comparison, Table
 from jspsa.analysis.drawing import has_outer_legend
-from jspsa.analysis.tables import write_text
+from jspsa.drivers.display.tables import write_text
 from jspsa.drivers.files.archive import check_writable
 
 _TABLE_FORMATS = {"json": "JSON", "csv": "CSV", "markdown": "Markdown", "latex": "LaTeX"}

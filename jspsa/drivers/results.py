@@ -11,6 +11,7 @@ import numpy as np
 
 from jspsa._checks import is_traced
 from jspsa._structs import PyTree, static, struct
+from jspsa.drivers.display.overview import study_overview
 from jspsa.drivers.files.archive import reading
 from jspsa.drivers.files.saved_study import read_study, write_study
 
@@ -167,7 +168,7 @@ class Info(dict[str, Any]):
 class Study(_Fields):
     """The outcomes of replications: the fields of :class:`Result`, with a first axis for them.
 
-    ``study[i]`` is replication ``i`` as a :class:`Result`.
+    ``study[i]`` is replication ``i`` as a :class:`Result`. A printed study is a short summary.
 
     Attributes:
         x0: The start of each replication.
@@ -177,7 +178,19 @@ class Study(_Fields):
     x0: PyTree
     info: dict[str, Any] = static()
 
-    __repr__ = _Fields.__repr__
+    def __repr__(self) -> str:
+        return study_overview(self).to_text() if self._holds_results else object.__repr__(self)
+
+    def _repr_html_(self) -> str | None:
+        return study_overview(self).to_html() if self._holds_results else None
+
+    @property
+    def _holds_results(self) -> bool:
+        """False for tracers, and for the other leaves that ``jax.tree.map`` can put here."""
+        fields = (self.fun, self.fun_se, self.nfev, self.status)
+        if is_traced(fields) or not all(isinstance(f, np.ndarray | jax.Array) for f in fields):
+            return False
+        return self.status.dtype.kind == "i" and bool(np.isin(self.status, list(Status)).all())
 
     def __len__(self) -> int:
         return len(self.status)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jspsa._checks import check_limit
 from jspsa._structs import PyTree
+from jspsa.drivers.display.overview import sweep_overview
 from jspsa.drivers.files.fingerprint import describe
 from jspsa.drivers.parallel.dispatch import Batch, run_batch
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
@@ -22,7 +23,7 @@ from jspsa.kernels.stepping import PerLane
 from jspsa.methods.base import Method, Phase
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Sweep:
     """A :class:`Study` for each cell of a grid: ``sweep[i, j]``, in the order of ``grid``'s names.
 
@@ -32,7 +33,13 @@ class Sweep:
     """
 
     grid: dict[str, tuple[Any, ...]]
-    studies: tuple[Study, ...] = dataclasses.field(repr=False)
+    studies: tuple[Study, ...]
+
+    def __repr__(self) -> str:
+        return sweep_overview(self).to_text()
+
+    def _repr_html_(self) -> str:
+        return sweep_overview(self).to_html()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jspsa._extras import require
-from jspsa.analysis.escaping import for_spreadsheet
 from jspsa.applications.classes import OUTLIER, Classes
 from jspsa.applications.ecg.beats import OFFSETS, Beats
+from jspsa.drivers.display.escaping import for_spreadsheet
 
 _LEADS_IN_A_ROW = 4
 _OUTLIERS_DRAWN = 20

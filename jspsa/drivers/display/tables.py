@@ -16,7 +16,7 @@ import numpy as np
 
 from jspsa._checks import check_choice
 from jspsa._extras import require
-from jspsa.analysis import escaping
+from jspsa.drivers.display import escaping
 from jspsa.drivers.files.archive import check_writable
 
 Row: TypeAlias = dict[str, Any]

@@ -1,0 +1,1 @@
+"""How results are shown: tables in every format, and the overview of a study."""
