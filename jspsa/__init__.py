@@ -1,11 +1,10 @@
 """Optimize noisy functions that have no usable gradient: SPSA, RDSA and their relatives, in JAX."""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from jspsa import analysis, estimators, gains, interop, methods, perturbations, problems, transforms
+from jspsa import estimators, gains, methods, perturbations
 from jspsa._version import __version__
-from jspsa.analysis import compare
 from jspsa.drivers.ask_tell import AskTell
 from jspsa.drivers.kernel import Kernel, kernel
 from jspsa.drivers.minimize import minimize
@@ -13,8 +12,13 @@ from jspsa.drivers.replicate import replicate
 from jspsa.drivers.results import History, Result, Status, Study, load_study
 from jspsa.drivers.sweep import Sweep, sweep
 from jspsa.estimators.differentiate import grad, value_and_grad
-from jspsa.interop.scipy import scipy_method
 from jspsa.smoothing import smooth
+
+if TYPE_CHECKING:
+    from jspsa import analysis, interop, problems, transforms
+    from jspsa import applications as applications
+    from jspsa.analysis import compare
+    from jspsa.interop.scipy import scipy_method
 
 __all__ = [
     "AskTell",
@@ -45,8 +49,19 @@ __all__ = [
     "value_and_grad",
 ]
 
+# These load on first use, since a run needs none of them.
+_LAZY_MODULES = ("analysis", "applications", "interop", "problems", "transforms")
+_LAZY_FUNCTIONS = {"compare": "jspsa.analysis", "scipy_method": "jspsa.interop.scipy"}
 
-def __getattr__(name: str) -> ModuleType:
-    if name != "applications":
+if not TYPE_CHECKING:  # Or a type checker would accept any name.
+
+    def __getattr__(name: str) -> Any:
+        if name in _LAZY_MODULES:
+            return importlib.import_module(f"jspsa.{name}")
+        if name in _LAZY_FUNCTIONS:
+            return getattr(importlib.import_module(_LAZY_FUNCTIONS[name]), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module("jspsa.applications")  # On first use: the core needs none of it.
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY_MODULES, *_LAZY_FUNCTIONS})

@@ -17,6 +17,15 @@ def x64():
         yield
 
 
+@pytest.fixture
+def optimised():
+    """Short runs too are compiled as long ones are, and round as they do."""
+    before = jax.config.jax_optimization_level
+    jax.config.update("jax_optimization_level", "O2")
+    yield
+    jax.config.update("jax_optimization_level", before)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

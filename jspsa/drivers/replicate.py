@@ -1,6 +1,8 @@
 """``replicate``: many independent runs of one method."""
 
 import contextlib
+import functools
+import importlib.metadata
 import os
 import platform
 from collections.abc import Callable, Sequence
@@ -11,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
-import optax
 
 from jspsa._checks import array_module, check_count, check_limit, inside_transformation
 from jspsa._effects import observe
@@ -162,5 +163,14 @@ def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:
 
 
 def library_versions() -> dict[str, str]:
-    packages = {package.__name__: package.__version__ for package in (jax, jaxlib, optax, np)}
-    return {"python": platform.python_version(), "jspsa": __version__, **packages}
+    return {
+        "python": platform.python_version(),
+        "jspsa": __version__,
+        "jax": jax.__version__,
+        "jaxlib": jaxlib.__version__,
+        "optax": _installed_version("optax"),  # Without the time that it takes to import.
+        "numpy": np.__version__,
+    }
+
+
+_installed_version = functools.cache(importlib.metadata.version)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jspsa._compiling import SeldomRun
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree, choose, static, struct
 from jspsa.constraints import Space
@@ -51,7 +52,7 @@ def without_lanes(value: PyTree) -> PyTree:
     return value.value if isinstance(value, PerLane) else value
 
 
-def lanewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def lanewise(function: Callable[..., PyTree]) -> SeldomRun:
     """Compile ``function``, mapped over any ``PerLane`` arguments."""
 
     def mapped(*args: PyTree) -> PyTree:
@@ -61,7 +62,7 @@ def lanewise(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return PerLane(jax.vmap(lambda lane: function(*fill(lane)))(parts))
 
     mapped.__name__ = function.__name__
-    return jax.jit(mapped)
+    return SeldomRun(mapped)
 
 
 class Streams(NamedTuple):

@@ -47,6 +47,7 @@ def repeat(step, state, count):
     return functools.reduce(lambda state, _: step(state), range(count), state)
 
 
+@pytest.mark.usefixtures("optimised")
 @settings(max_examples=8)
 @given(st.integers(0, 2**40))
 def test_every_answer_on_the_way_is_that_of_minimize_and_extra_steps_change_nothing(key):

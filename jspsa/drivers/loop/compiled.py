@@ -1,48 +1,28 @@
-"""The compiled loop: ask, measure and tell, many times over, in one call."""
+"""Drives a run through its compiled loops, a slice of time at once."""
 
-import dataclasses
-import functools
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jspsa._structs import PyTree
-from jspsa.drivers.loop.cpu import options
-from jspsa.drivers.loop.cpu.lanes import map_last_axis
+from jspsa._compiling import always_optimises
+from jspsa.drivers.loop.ahead import compile_ahead
+from jspsa.drivers.loop.loops import Loops, Tuning
 from jspsa.drivers.loop.progress import SLICE_SECONDS
 from jspsa.drivers.loop.run import Request, Run
 from jspsa.drivers.setup.arguments import Setup
-from jspsa.drivers.setup.tracing import Program, TracedObjective
-from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes, without_lanes
+from jspsa.drivers.setup.tracing import Program
+from jspsa.kernels.stepping import Carry, Stepper, without_lanes
 
 _FIRST_SLICE = 16
 _FASTEST_GROWTH = 64
-
-
-@dataclasses.dataclass(frozen=True)
-class Tuning:
-    """How the loop is built. The default suits any device; the rest is for a CPU.
-
-    Attributes:
-        rewrite: Pass each iteration through :mod:`jspsa.drivers.loop.cpu`.
-        lanes_last: Keep the replications on the last axis.
-        own_thread: Other chunks keep the other cores busy, so splitting a kernel would only cost.
-    """
-
-    rewrite: bool = False
-    lanes_last: bool = False
-    own_thread: bool = False
-
-    def compiler_options(self) -> dict[str, Any] | None:
-        chosen = options.without_passes(barriers_matter=self.rewrite, own_thread=self.own_thread)
-        if self.rewrite and not self.lanes_last:
-            chosen |= options.quick_to_compile()
-        return chosen or None
+# Instructions for each operation of a phase. With fewer, it runs unoptimised in a twentieth of the
+# time that optimising it would take.
+_WORTH_OPTIMISING = 500_000
+# What an operation costs however small its arrays are.
+_OVERHEAD = 30
 
 
 def may_rewrite(setup: Setup, platform: str) -> bool:
@@ -52,72 +32,39 @@ def may_rewrite(setup: Setup, platform: str) -> bool:
     return platform == "cpu" and is_plain
 
 
-def _loop(
-    program: Program,
-    tuning: Tuning,
-    arrays: list[jax.Array],
-    stepper: Stepper,
-    carry: Any,
-    k: Any,
-    stop: Any,
-) -> Any:
-    k, stop = jnp.int32(k), jnp.int32(stop)
-    parts, fill = split_lanes(stepper)
-
-    def one_lane(k: jax.Array, lane: tuple[PyTree, Carry]) -> Carry:
-        own, carry = fill(lane[0]), lane[1]
-        return own.absorb(k, carry, own.measure(TracedObjective(program, arrays), k, carry))
-
-    def step(k: jax.Array, lane: tuple[PyTree, Carry]) -> Carry:
-        if not tuning.rewrite:
-            return one_lane(k, lane)
-        return map_last_axis(lambda both, _: one_lane(*both), (k, lane), ())
-
-    def run_alone(lane: PyTree, carry: Carry) -> Carry:
-        return jax.lax.while_loop(
-            lambda loop: (loop[0] < stop) & loop[1].tally.running,
-            lambda loop: (loop[0] + 1, step(loop[0], (lane, loop[1]))),
-            (k, carry),
-        )[1]
-
-    if not isinstance(carry, PerLane):
-        return run_alone(parts, carry)
-    if len(carry.value.tally.taken) == 1:
-        alone = run_alone(*jax.tree.map(lambda leaf: leaf[0], (parts, carry.value)))
-        return PerLane(jax.tree.map(lambda leaf: leaf[None], alone))
-    if not tuning.lanes_last:
-        mapped = jax.vmap(step, in_axes=(None, 0))
-        return PerLane(jax.lax.fori_loop(k, stop, lambda k, c: mapped(k, (parts, c)), carry.value))
-    last_parts, last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (parts, carry.value))
-    last = jax.lax.fori_loop(
-        k, stop, lambda k, c: map_last_axis(one_lane, k, (last_parts, c)), last
-    )
-    return PerLane(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), last))
-
-
-def loop_for(program: Program, tuning: Tuning) -> Callable[..., Any]:
-    """The compiled loop. It lives on the program, and so is freed with it."""
-    if tuning not in program.loops:
-        loop = functools.partial(_loop, program, tuning)
-        program.loops.setdefault(tuning, jax.jit(loop, compiler_options=tuning.compiler_options()))
-    return program.loops[tuning]
+def loop_for(program: Program, tuning: Tuning) -> Any:
+    return Loops.of(program).loop(tuning)
 
 
 class CompiledDriver:
-    """Steps through requests in slices of time. Where a slice ends never changes the result."""
+    """Steps through requests in slices of time. Where a slice ends never changes the result.
 
-    def __init__(self, setup: Setup, tuning: Tuning, device: Any = None) -> None:
+    Args:
+        runs: The replications of the whole study, among which compiling is shared.
+    """
+
+    def __init__(self, setup: Setup, tuning: Tuning, runs: int = 1, device: Any = None) -> None:
         assert setup.objective is not None
-        arrays = setup.objective.arrays
+        program, arrays = setup.objective.program, setup.objective.arrays
         if device is not None:
             with setup.scope():
                 arrays = jax.device_put(arrays, device)
-        self._program, self._tuning, self._arrays = setup.objective.program, tuning, arrays
+        self._program, self._tuning, self._arrays = program, tuning, arrays
+        self._loops = Loops.of(program)
+        # Nothing bounds the time of an objective with a while loop.
+        self._runs = np.inf if "while" in program.fingerprint.operations else runs
+        # Shapes alone do not tell what JAX would compile for tracers, or for placed arrays.
+        self._looks_ahead = not (
+            setup.traced or setup.is_sharded or any(array.committed for array in arrays)
+        )
         #: Measurements that fit in a slice, as learned from the earlier ones.
         self._pace = _FIRST_SLICE
 
     def __call__(self, run: Run, request: Request) -> None:
         stepper, carry, k, stop = request
+        if self._looks_ahead:
+            self._looks_ahead = False
+            self._look_ahead(run)
         if not run.setup.traced:
             stop = min(stop, k + max(self._pace // stepper.phase.num_points, 1))
         started = time.perf_counter()
@@ -131,9 +78,26 @@ class CompiledDriver:
         self._pace = max(fits, self._pace if stop == request.stop else 1)
         run.record(carry, stop - k)
 
+    def _look_ahead(self, run: Run) -> None:
+        structure = jax.tree.structure(run.phases)
+        kind = (structure, run.final_measurements, run.start.shape, self._tuning)
+        # With several chunks, the others meanwhile wait for each program as they come to it.
+        if kind not in self._loops.prepared:
+            self._loops.prepared.add(kind)
+            with run.setup.scope():
+                compile_ahead(run, self._loop_for, self._arrays)
+
+    def _loop_for(self, stepper: Stepper, carry: Any) -> Any:
+        tuning = self._tuning
+        if tuning.rewrite and not always_optimises():
+            work = _OVERHEAD + self._runs * self._loops.step_work(self._arrays, stepper, carry)
+            if work * np.max(without_lanes(stepper.phase.steps)) < _WORTH_OPTIMISING:
+                tuning = tuning.unoptimised()
+        return loop_for(self._program, tuning)
+
     def _advance(self, *request: Any) -> Carry:
         try:
-            return loop_for(self._program, self._tuning)(self._arrays, *request)
+            return self._loop_for(*request[:2])(self._arrays, *request)
         except Exception as error:
             if not self._tuning.rewrite:
                 raise

@@ -2,6 +2,9 @@
 
 import contextlib
 import contextvars
+import os
+import random
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -53,8 +56,13 @@ class ProgressBar:
                 self._bar.update(self._bar.task_ids[0], completed=self._done)
 
     def _open(self) -> None:
+        if self._show is None and not _may_be_watched():
+            self._show = False
+            return
+        state = random.getstate()
         from rich import console, progress  # Slow to import, and most runs are short.
 
+        random.setstate(state)  # The import draws a number, and the objective's may be seeded.
         screen = console.Console(stderr=True)
         if self._show is None and not (screen.is_terminal or screen.is_jupyter):
             self._show = False
@@ -71,3 +79,9 @@ class ProgressBar:
         )
         self._bar.add_task(self._label, total=self._total, completed=self._done)
         self._bar.start()
+
+
+def _may_be_watched() -> bool:
+    """False for a plain script that writes to a file or a pipe, which so never imports rich."""
+    is_forced = any(name in os.environ for name in ("FORCE_COLOR", "TTY_COMPATIBLE"))
+    return is_forced or "IPython" in sys.modules or getattr(sys.stderr, "isatty", bool)()

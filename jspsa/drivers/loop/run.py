@@ -93,11 +93,13 @@ class Run:
         t, index, _, carry, _, estimate = self.position
         if self.stepping:
             first = self.plan.starts[index]
-            stepper = self._kernel.stepper(index, self.streams.directions, self.streams.noise)
-            return Request(stepper, carry, t - first, self._next_pause() - first)
+            return Request(self.stepper(index), carry, t - first, self._next_pause() - first)
         if estimate is None and self.final_measurements:
             return self.sample(self.final_measurements, first_measurement=0)
         return None
+
+    def stepper(self, index: int) -> Stepper:
+        return self._kernel.stepper(index, self.streams.directions, self.streams.noise)
 
     def record(self, carry: Carry, steps: int) -> None:
         """Move on by ``steps`` iterations of the last request, which led to ``carry``."""
@@ -137,23 +139,22 @@ class Run:
 
     def sample(self, count: int, first_measurement: int) -> Request:
         """Fresh measurements at the answer, from the stream that never steers the method."""
-        phase, streams = Sample(count), self.streams
-        stepper = Stepper(
-            phase,
+        stepper, answer = self.sampler(count, first_measurement), self.answer()
+        with self.setup.scope():
+            carry = stepping.begin(stepper.phase, without_settings(answer))
+        return Request(stepper, carry, 0, 1)
+
+    def sampler(self, count: int, first_measurement: int) -> Stepper:
+        return Stepper(
+            Sample(count),
             self.setup.space,
-            streams.directions,
-            streams.estimates,
+            self.streams.directions,
+            self.streams.estimates,
             0,
             first_measurement,
             self.setup.layout.size,
             False,
         )
-        answer = self.answer()
-        # Without the settings, all methods share one compiled estimate.
-        bare = without_lanes(answer)._replace(settings={})
-        with self.setup.scope():
-            carry = stepping.begin(phase, PerLane(bare) if isinstance(answer, PerLane) else bare)
-        return Request(stepper, carry, 0, 1)
 
     def _noted(self, position: Position) -> Position:
         marks, kept, due = self.setup.marks, len(position.history), 0
@@ -163,6 +164,12 @@ class Run:
             return position
         point = to_host(without_lanes(self.answer(position)).without_trend())
         return position._replace(history=position.history + (point,) * due)
+
+
+def without_settings(answer: Any) -> Any:
+    """So that all methods share one compiled estimate."""
+    bare = without_lanes(answer)._replace(settings={})
+    return PerLane(bare) if isinstance(answer, PerLane) else bare
 
 
 def to_host(tree: PyTree) -> PyTree:

@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 
+from jspsa._compiling import default_platform, usable_cores
 from jspsa._jaxprs import inner_jaxprs, or_else
-from jspsa.drivers.loop.compiled import Tuning, may_rewrite
+from jspsa.drivers.loop.compiled import may_rewrite
 from jspsa.drivers.loop.cpu.graph import Graph
+from jspsa.drivers.loop.loops import Tuning
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.estimators.gradient import AT_ONCE
 
@@ -38,11 +39,6 @@ class Chunking:
     tuning: Tuning
 
 
-def default_platform() -> str:
-    device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device)
-
-
 def tune_one(setup: Setup) -> Tuning:
     return Tuning(rewrite=may_rewrite(setup, default_platform()))
 
@@ -59,7 +55,7 @@ def plan_chunks(
             f"`memory_limit={memory_limit:g}`. The limit is in bytes; raise it."
         )
     fitting = max(int(limit // lane_bytes), 1)
-    threads = max(_usable_cores() // len(devices), 1) if on_cpu else 1
+    threads = max(usable_cores() // len(devices), 1) if on_cpu else 1
     workers = (tuple(devices) * threads)[: min(count, fitting)]
     if setup.is_sharded:  # Programs that span the same devices must not overlap.
         workers = (None,)
@@ -74,12 +70,8 @@ def plan_chunks(
     lanes_last = rewrite and width >= _VECTOR_LANES
     if lanes_last:
         width = min(math.ceil(width / _VECTOR_LANES), widest // _VECTOR_LANES) * _VECTOR_LANES
-    own_thread = on_cpu and len(workers) >= _usable_cores()
+    own_thread = on_cpu and len(workers) >= usable_cores()
     return Chunking(width, workers, Tuning(rewrite, lanes_last, own_thread))
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _default_memory(devices: Sequence[Any]) -> float:

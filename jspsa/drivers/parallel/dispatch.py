@@ -13,8 +13,9 @@ import numpy as np
 from jspsa._settings import applied, current_settings
 from jspsa._structs import PyTree
 from jspsa.drivers.files.study_checkpoint import ChunkStore
-from jspsa.drivers.loop.compiled import CompiledDriver, Tuning
+from jspsa.drivers.loop.compiled import CompiledDriver
 from jspsa.drivers.loop.host import advance_on_host
+from jspsa.drivers.loop.loops import Tuning
 from jspsa.drivers.loop.progress import ProgressBar
 from jspsa.drivers.loop.report import flat_fields
 from jspsa.drivers.loop.run import Run, to_host
@@ -138,7 +139,7 @@ def _run_chunks(
         with applied(settings | {jax.default_device: device}):
             try:
                 driver = CompiledDriver(
-                    setup, chunking.tuning, device if len(devices) > 1 else None
+                    setup, chunking.tuning, len(batch), device if len(devices) > 1 else None
                 )
                 while (chunk := chunks.get()) is not None:
                     finish(chunk, driver)

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspsa._compiling import default_platform
 from jspsa._settings import applied, own_settings
 from jspsa._structs import PyTree
 from jspsa.drivers.files.fingerprint import digest
-from jspsa.drivers.parallel.chunk_size import default_platform
 from jspsa.drivers.setup.arguments import Setup
 
 

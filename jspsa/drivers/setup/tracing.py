@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -34,13 +34,13 @@ class Program:
     """An objective's jaxpr over ``(flat x, key, *arrays)``, and what is worth keeping with it.
 
     Attributes:
-        loops: The loops compiled around it.
+        loops: The loops compiled around it, once there are any.
         lane_bytes: The estimated memory of a replication, for each kind of plan.
     """
 
     jaxpr: Any
     fingerprint: Fingerprint
-    loops: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    loops: Any = None
     lane_bytes: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
 

@@ -1,10 +1,8 @@
 """Real calls of an objective, which show whether it is JAX code before any tracer reaches it."""
 
 import dataclasses
-import functools
 import time
 import traceback
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +11,9 @@ import numpy as np
 
 from jspsa._authors import Author, author_of_file
 from jspsa._checks import is_traced
+from jspsa._compiling import host_options
 from jspsa._effects import Effects, observe
 from jspsa._settings import applied, own_settings
-from jspsa.drivers.loop.cpu.options import quick_to_compile
 from jspsa.drivers.setup.host_objective import HostObjective, as_number
 from jspsa.drivers.setup.tracing import is_array
 from jspsa.estimators.gradient import AT_ONCE
@@ -70,8 +68,11 @@ def try_objective(
     that does so, and has no effects, is called once more to see what it makes of JAX's.
     """
     first = dataclasses.replace(kernel, phases=kernel.phases[:1], starts=(0,), measured=(0,))
+    # With the host loop's options, so that both round alike.
+    options = host_options(first.phases[0].steps * first.phases[0].num_points * first.size)
     with applied(own_settings(x64=True)):
-        points, words = map(np.asarray, _compiled_first_points()(first, start, key_words))
+        first_points = jax.jit(_first_points, compiler_options=options)
+        points, words = map(np.asarray, first_points(first, start, key_words))
     randomness, trial = objective.randomness(words), Trial()
 
     def call(index: int, *, as_jax: bool = False) -> _Reply:
@@ -125,12 +126,6 @@ def _wants_jax_arrays(error: BaseException) -> bool:
         isinstance(error, Exception)
         and any(author_of_file(frame.f_code.co_filename) is Author.JAX for frame, _ in frames)
     )
-
-
-@functools.cache
-def _compiled_first_points() -> Callable[..., Any]:
-    # With the host loop's options, so that both round alike.
-    return jax.jit(_first_points, compiler_options=quick_to_compile() or None)
 
 
 def _first_points(kernel: FlatKernel, start: jax.Array, key_words: jax.Array) -> Any:

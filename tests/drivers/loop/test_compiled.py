@@ -1,15 +1,75 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jspsa
+from jspsa.drivers.loop import compiled
+
+GIVEN = jspsa.methods.spsa(a=0.3, c=0.1)
+
+
+def bowl(x, key):
+    return jnp.sum(x**2) + 0.1 * jax.random.normal(key)
+
+
+@pytest.fixture
+def chosen(monkeypatch):
+    """Whether each loop asked for is optimised."""
+    seen, loop_for = [], compiled.loop_for
+
+    def spy(program, tuning):
+        seen.append(tuning.optimised)
+        return loop_for(program, tuning)
+
+    monkeypatch.setattr(compiled, "loop_for", spy)
+    return seen
+
+
+@pytest.mark.parametrize("replications", [1, 32])
+def test_a_long_run_is_optimised_and_starts_as_a_short_one_does(chosen, replications):
+    def run(steps):
+        method = jspsa.methods.spsa(a=0.3, c=0.1, A=5)
+        options = {"steps": steps, "history": [20], "final_measurements": 0}
+        return jspsa.replicate(
+            bowl, jnp.ones(3), method=method, replications=replications, **options
+        )
+
+    short = run(20)
+    assert set(chosen) == {False}
+    chosen.clear()
+    long = run(30_000)
+    assert set(chosen) == {True}
+    np.testing.assert_allclose(long.history.x, short.history.x, atol=1e-5)
+    np.testing.assert_array_equal(run(20).x, short.x)
+
+
+def test_an_objective_that_may_loop_for_long_is_always_optimised(chosen):
+    def loss(x):
+        return jax.lax.while_loop(lambda total: total > 9, lambda total: total / 2, x @ x)
+
+    jspsa.minimize(loss, jnp.ones(3), method=GIVEN, steps=2, final_measurements=0)
+    assert set(chosen) == {True}
+
+
+def test_compiling_ahead_makes_just_the_programs_that_the_run_uses(monkeypatch, compilations):
+    def programs(scale):
+        with compilations() as names:
+            jspsa.minimize(
+                lambda x: scale * x @ x, jnp.ones(3), method="spsa", budget=200, jit=True
+            )
+        return names.count("jit(_loop)")
+
+    ahead = programs(1.25)
+    monkeypatch.setattr(compiled, "compile_ahead", lambda *_: None)
+    assert ahead == programs(1.75) > 2
 
 
 def test_a_failed_cpu_rewrite_falls_back_with_a_warning(
-    monkeypatch, problem, usual, reference, assert_close
+    monkeypatch, optimised, problem, usual, reference, assert_close
 ):
     expected = reference[0].x
-    monkeypatch.setattr("jspsa.drivers.loop.compiled.map_last_axis", None)
+    monkeypatch.setattr("jspsa.drivers.loop.loops.map_last_axis", None)
     with pytest.warns(RuntimeWarning, match="CPU tuning failed"):
         result = jspsa.minimize(lambda x, key: problem(x, key) * 1, problem.x0, **usual)
     assert_close(result.x, expected)

@@ -16,7 +16,6 @@ from jspsa._structs import PyTree
 from jspsa.drivers.loop.cpu import threefry
 from jspsa.drivers.loop.cpu.graph import Graph, Operation, Value
 from jspsa.drivers.loop.cpu.primitives import (
-    COSTLY,
     ELEMENTWISE,
     REARRANGERS,
     REDUCERS,
@@ -25,6 +24,7 @@ from jspsa.drivers.loop.cpu.primitives import (
     scan_counts,
 )
 from jspsa.drivers.loop.cpu.threefry import Words
+from jspsa.drivers.loop.cpu.work import COSTLY
 
 # Sums over at most this many terms are written out, which XLA vectorises across lanes.
 _LONGEST_UNROLLED = 16

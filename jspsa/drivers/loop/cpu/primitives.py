@@ -43,11 +43,6 @@ REARRANGERS: dict[str, Any] = {
     "stack": lambda params, shape, *xs: jnp.stack(xs, params["axis"]),
 }
 
-#: Roughly the instructions for one element, where that is more than one.
-COSTLY = {"erf_inv": 60, "pow": 40, "div": 4, "sqrt": 4} | dict.fromkeys(
-    ("exp", "log", "log1p", "sin", "cos", "tanh", "logistic", "erf"), 20
-)
-
 
 def is_half(dtype: Any) -> bool:
     """XLA sums these in float32, which separate additions would not."""

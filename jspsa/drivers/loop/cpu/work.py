@@ -1,0 +1,49 @@
+"""A rough count of the instructions that a jaxpr takes, from its shapes alone."""
+
+import math
+from typing import Any
+
+from jspsa._jaxprs import inner_jaxprs, or_else
+
+#: Roughly the instructions for one element, where that is more than one.
+COSTLY = {"erf_inv": 60, "pow": 40, "div": 4, "sqrt": 4} | dict.fromkeys(
+    ("exp", "log", "log1p", "sin", "cos", "tanh", "logistic", "erf"), 20
+)
+_HASHES = {"random_bits": 120, "random_split": 120, "random_fold_in": 120, "random_gamma": 2000}
+# A guess, since a while loop does not say how long it runs.
+_TRIPS = 30
+# Most matrix products go to a library, which is vectorised however its caller was compiled.
+_PRODUCTS_AT_ONCE = 32
+
+
+@or_else(lambda jaxpr: math.inf)
+def work_per_operation(jaxpr: Any) -> float:
+    """Running takes time by the instruction, and compiling by the operation."""
+    return _count_work(jaxpr) / _count_operations(jaxpr)
+
+
+def _count_work(jaxpr: Any) -> float:
+    return sum(map(_work_of, getattr(jaxpr, "jaxpr", jaxpr).eqns))
+
+
+def _count_operations(jaxpr: Any) -> int:
+    equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
+    return sum(sum(map(_count_operations, inner_jaxprs(e))) or 1 for e in equations)
+
+
+def _work_of(equation: Any) -> float:
+    name, params = equation.primitive.name, equation.params
+    if bodies := list(map(_count_work, inner_jaxprs(equation))):
+        repeats = _TRIPS if name == "while" else params["length"] if name == "scan" else 1
+        return repeats and repeats * sum(bodies)
+    made = sum(_size(variable) for variable in equation.outvars)
+    if name == "dot_general":
+        shape, contracted = equation.invars[0].aval.shape, params["dimension_numbers"][0][0]
+        return made * (1 + math.prod(shape[axis] for axis in contracted) / _PRODUCTS_AT_ONCE)
+    if name.startswith(("reduce", "arg", "conv_")):
+        made = max(made, _size(equation.invars[0]))
+    return made * (COSTLY.get(name) or _HASHES.get(name, 1))
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))

@@ -1,0 +1,138 @@
+"""The loops round one objective: ask, measure and tell, many times over, as one JAX program."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jspsa._compiling import CompilerOptions, quick_options
+from jspsa._structs import PyTree
+from jspsa.drivers.loop.cpu.lanes import map_last_axis
+from jspsa.drivers.loop.cpu.work import work_per_operation
+from jspsa.drivers.setup.tracing import Program, TracedObjective
+from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes
+
+_creating = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """How the loop is built. The default suits any device; the rest is for a CPU.
+
+    Attributes:
+        rewrite: Pass each iteration through :mod:`jspsa.drivers.loop.cpu`.
+        lanes_last: Keep the replications on the last axis.
+        own_thread: Other chunks keep the other cores busy, so splitting a kernel would only cost.
+        optimised: False for a phase too short to repay the time that optimising it would take.
+    """
+
+    rewrite: bool = False
+    lanes_last: bool = False
+    own_thread: bool = False
+    optimised: bool = True
+
+    def unoptimised(self) -> "Tuning":
+        # Across lanes the rewrite costs no time to compile. For one replication it does.
+        return dataclasses.replace(self, rewrite=self.lanes_last, optimised=False)
+
+    def compiler_options(self) -> CompilerOptions | None:
+        # The first would drop the rewrite's barriers before fusion, and the second splits large
+        # kernels. XLA ignores a pass that it does not know.
+        passes = ["cse_barrier_expander"] * self.rewrite
+        passes += ["cpu-parallel-task-assigner"] * self.own_thread
+        chosen = {"xla_disable_hlo_passes": ",".join(passes)} if passes else {}
+        if not self.optimised or (self.rewrite and not self.lanes_last):
+            chosen |= quick_options(optimised=self.optimised)
+        return chosen or None
+
+
+class Loops:
+    """What has been compiled round a program. It lives on the program, and is freed with it.
+
+    Attributes:
+        prepared: The kinds of run whose programs have all been compiled.
+    """
+
+    def __init__(self, program: Program) -> None:
+        def step(arrays: list[jax.Array], stepper: Stepper, k: jax.Array, carry: Carry) -> Carry:
+            values = stepper.measure(TracedObjective(program, arrays), k, carry)
+            return stepper.absorb(k, carry, values)
+
+        self._step = jax.jit(step)  # So that sizing up a step and compiling it share one trace.
+        self._loops: dict[Tuning, Any] = {}
+        self._work: dict[Hashable, float] = {}
+        self.prepared: set[Hashable] = set()
+
+    @staticmethod
+    def of(program: Program) -> "Loops":
+        with _creating:
+            program.loops = program.loops or Loops(program)
+        return program.loops
+
+    def loop(self, tuning: Tuning) -> Any:
+        """A jitted function of the objective's arrays and of a request."""
+        if tuning not in self._loops:
+            loop = functools.partial(_loop, self._step, tuning)
+            self._loops.setdefault(
+                tuning, jax.jit(loop, compiler_options=tuning.compiler_options())
+            )
+        return self._loops[tuning]
+
+    def step_work(self, arrays: list[jax.Array], stepper: Stepper, carry: Any) -> float:
+        """The instructions that the mean operation of a step takes, for one replication."""
+        parts, fill = split_lanes((stepper, carry))
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), parts)
+        stepper, carry = fill(shapes)
+        leaves, structure = jax.tree.flatten((stepper, carry))
+        kind = (structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
+        if kind not in self._work:
+            traced = self._step.trace(arrays, stepper, np.int32(0), carry)
+            self._work[kind] = work_per_operation(traced.jaxpr)
+        return self._work[kind]
+
+
+def _loop(
+    one_step: Callable[..., Carry],
+    tuning: Tuning,
+    arrays: list[jax.Array],
+    stepper: Stepper,
+    carry: Any,
+    k: Any,
+    stop: Any,
+) -> Any:
+    k, stop = jnp.int32(k), jnp.int32(stop)
+    parts, fill = split_lanes(stepper)
+
+    def one_lane(k: jax.Array, lane: tuple[PyTree, Carry]) -> Carry:
+        return one_step(arrays, fill(lane[0]), k, lane[1])
+
+    def step(k: jax.Array, lane: tuple[PyTree, Carry]) -> Carry:
+        if not tuning.rewrite:
+            return one_lane(k, lane)
+        return map_last_axis(lambda both, _: one_lane(*both), (k, lane), ())
+
+    def run_alone(lane: PyTree, carry: Carry) -> Carry:
+        return jax.lax.while_loop(
+            lambda loop: (loop[0] < stop) & loop[1].tally.running,
+            lambda loop: (loop[0] + 1, step(loop[0], (lane, loop[1]))),
+            (k, carry),
+        )[1]
+
+    if not isinstance(carry, PerLane):
+        return run_alone(parts, carry)
+    if len(carry.value.tally.taken) == 1:
+        alone = run_alone(*jax.tree.map(lambda leaf: leaf[0], (parts, carry.value)))
+        return PerLane(jax.tree.map(lambda leaf: leaf[None], alone))
+    if not tuning.lanes_last:
+        mapped = jax.vmap(step, in_axes=(None, 0))
+        return PerLane(jax.lax.fori_loop(k, stop, lambda k, c: mapped(k, (parts, c)), carry.value))
+    last_parts, last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (parts, carry.value))
+    last = jax.lax.fori_loop(
+        k, stop, lambda k, c: map_last_axis(one_lane, k, (last_parts, c)), last
+    )
+    return PerLane(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), last))
