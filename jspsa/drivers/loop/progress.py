@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import importlib.util
 import os
 import random
 import sys
@@ -9,6 +10,8 @@ import threading
 import time
 from collections.abc import Iterator
 from typing import Any, Self
+
+from jspsa._notices import notify
 
 #: Drivers come back to Python about this often, for Ctrl-C, clocks, checkpoints and the bar.
 SLICE_SECONDS = 0.2
@@ -66,6 +69,11 @@ class ProgressBar:
         screen = console.Console(stderr=True)
         if self._show is None and not (screen.is_terminal or screen.is_jupyter):
             self._show = False
+            return
+        if screen.is_jupyter and importlib.util.find_spec("ipywidgets") is None:
+            if self._show:
+                notify("A progress bar in a notebook needs `pip install ipywidgets`.")
+            self._show = False  # rich would warn at every redrawing.
             return
         self._bar = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
