@@ -7,9 +7,9 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from jspsa._version import __version__
-from jspsa.cli import bench, compare, ecg, study
+from jspsa.cli import bench, compare, demo, ecg, study
 
-_COMMANDS = (study, compare, ecg, bench)
+_COMMANDS = (demo, study, compare, ecg, bench)
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 

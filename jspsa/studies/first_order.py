@@ -65,44 +65,46 @@ def fdsa_vs_random_search() -> Experiment:
         problems={"fourth-order": problem},
         replications=50,
         notes=(
-            "Published, as a plot: both descend from 4.178, and FDSA ends lower. It has no SPSA.",
+            "In the source, random search and FDSA both descend from 4.178, and FDSA ends lower.",
+            "The row for SPSA is our addition.",
         ),
         baseline="random search",
     )
 
 
-def spsa_vs_fdsa() -> Experiment:
-    """The measurements that SPSA saves over FDSA as the dimension grows."""
+def equal_gains_on_a_sphere(dimension: int) -> dict[str, Any]:
+    """The arguments of ``compare`` for SPSA and FDSA, on the budget of 1000 FDSA iterations."""
     # One set of gains for both methods, as the claim requires, and stable at the largest p.
     gains: dict[str, Any] = {"a": 0.15, "A": 50, "c": 1.0}
-    rivals = {"FDSA": methods.fdsa(**gains), "SPSA": methods.spsa(**gains)}
+    budget = 1000 * 2 * dimension
+    marks = np.unique(np.geomspace(20, budget, 48).round().astype(int))
+    return {
+        "fun": problems.sphere(dimension, noise=1.0),
+        "methods": {"FDSA": methods.fdsa(**gains), "SPSA": methods.spsa(**gains)},
+        "metric": "nmse",
+        "budget": budget,
+        "history": [0, *marks.tolist()],
+    }
 
-    def problem(dimension: int) -> dict[str, Any]:
-        budget = 1000 * 2 * dimension
-        marks = np.unique(np.geomspace(20, budget, 48).round().astype(int))
-        return {
-            "fun": problems.sphere(dimension, noise=1.0),
-            "methods": rivals,
-            "metric": "nmse",
-            "budget": budget,
-            "history": [0, *marks.tolist()],
-        }
 
+def spsa_vs_fdsa() -> Experiment:
+    """The measurements that SPSA saves over FDSA as the dimension grows."""
     return Experiment(
         title="SPSA against FDSA: sum(x^2) from ones, noise 1, the budget of 1000 FDSA iterations",
         source=_HANDBOOK,
-        problems={f"p = {dimension}": problem(dimension) for dimension in (2, 10, 50)},
+        problems={f"p = {p}": equal_gains_on_a_sphere(p) for p in (2, 10, 50)},
         replications=200,
-        columns={"to match": _to_match_fdsa, "saving": _saving},
+        columns={"to match": to_match_fdsa, "saving": _saving},
         notes=(
             "To match: the measurements after which SPSA's mean reaches FDSA's final mean.",
             "Saving: FDSA's measurements over those. Published: asymptotically, p.",
         ),
-        plot=_plot_on_log_axis,
+        plot=plot_on_log_axis,
     )
 
 
-def _to_match_fdsa(entry: Entry, comparison: Comparison) -> int | None:
+def to_match_fdsa(entry: Entry, comparison: Comparison) -> int | None:
+    """The measurements after which the entry's mean score reaches FDSA's final one."""
     if entry.method == "FDSA":
         return None
     measurements, values = entry.curve
@@ -115,11 +117,11 @@ def _to_match_fdsa(entry: Entry, comparison: Comparison) -> int | None:
 
 
 def _saving(entry: Entry, comparison: Comparison) -> float | None:
-    needed = _to_match_fdsa(entry, comparison)
+    needed = to_match_fdsa(entry, comparison)
     return needed and float(comparison[entry.problem, "FDSA"].study.nfev.max() / needed)
 
 
-def _plot_on_log_axis(comparison: Comparison, *, problem: str, ax: Any) -> None:
+def plot_on_log_axis(comparison: Comparison, *, problem: str, ax: Any) -> None:
     plot_convergence(comparison, problem=problem, statistic="mean", ax=ax)
     ax.set_xscale("log")
     ax.set_xlim(20, comparison[problem, "FDSA"].study.nfev.max())
