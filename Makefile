@@ -2,10 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs notebooks bench
 
-demo: $(VENV)/core.stamp
-	$(BIN)/jspsa study fdsa-vs-random-search --replications 500
+demo: $(VENV)/plot.stamp
+	$(BIN)/jspsa demo --plot demo.png
 
 test: $(VENV)/test.stamp
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
@@ -15,6 +15,13 @@ lint: $(VENV)/test.stamp $(VENV)/lint.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jspsa
 
+# The reference formats its signatures with ruff, which it finds on the path.
+docs: $(VENV)/docs.stamp
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+
+notebooks: $(VENV)/notebooks.stamp
+	$(BIN)/python tools/run_notebooks.py $(NOTEBOOKS)
+
 bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/run.py
 
@@ -22,10 +29,7 @@ $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit("jspsa needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/core.stamp: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
-	touch $@
-
 $(VENV)/%.stamp: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@echo "Installing jspsa[$*] into $(VENV). The first time, this can take a few minutes."
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@
