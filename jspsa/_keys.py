@@ -1,5 +1,6 @@
 """The kinds of key that users may pass, reduced to one."""
 
+import itertools
 from typing import Any, TypeAlias
 
 import jax
@@ -41,3 +42,25 @@ def wrap_words(words: Any) -> jax.Array:
 
 def as_key(key: KeyLike) -> jax.Array:
     return wrap_words(key_words(key))
+
+
+def seeds_of(words: Any) -> Any:
+    """A seed in 31 bits, which any simulator takes, for each row of two key words.
+
+    The words are mixed, since keys are evenly spaced and a simple generator would pass that on.
+    This is ``numpy.random.SeedSequence(row).generate_state(1) >> 1`` for all rows at once.
+    """
+    factors = (np.uint32(0x43B0D7E5 * 0x931E8875**n % 2**32) for n in itertools.count())
+    pairs = itertools.pairwise(factors)
+
+    def hashed(value: Any, mask: np.uint32, factor: np.uint32) -> Any:
+        value = (value ^ mask) * factor
+        return value ^ (value >> 16)
+
+    first, second = words[:, 0], words[:, 1]
+    pool = [hashed(word, *next(pairs)) for word in (first, second, 0 * first, 0 * first)]
+    for source, target in itertools.permutations(range(4), 2):
+        added = hashed(pool[source], *next(pairs))
+        mixed = np.uint32(0xCA01F9DD) * pool[target] - np.uint32(0x4973F715) * added
+        pool[target] = mixed ^ (mixed >> 16)
+    return hashed(pool[0], np.uint32(0x8B51F9DD), np.uint32(0x8B51F9DD * 0x58F38DED % 2**32)) >> 1

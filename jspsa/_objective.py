@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -52,16 +54,20 @@ class Caller:
     """Calls ``fun`` with its key or seed in the right place among the other arguments.
 
     A class rather than a closure, so that executors can send it to other processes. ``sign``
-    is for whoever turns its values into a loss: a call returns what ``fun`` does.
+    and ``with_constraints`` are for whoever reads its output: a call returns what ``fun`` does.
     """
 
     def __init__(
-        self, fun: Callable[..., Any], randomness: str | None = "key", sign: int = 1
+        self,
+        fun: Callable[..., Any],
+        randomness: str | None = "key",
+        sign: int = 1,
+        with_constraints: bool = False,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"The objective must be a function, but got {fun!r}.")
         parameters = _parameters(fun)
-        self.fun, self.sign = fun, sign
+        self.fun, self.sign, self.with_constraints = fun, sign, with_constraints
         self.name = randomness if randomness in parameters else None
         self.position: int | None = None
         self.by_position = False
@@ -107,4 +113,51 @@ def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
         raise NotScalarError(
             "The objective must return a real scalar, but returned a complex one. "
             "Take its real part or its magnitude."
+        )
+
+
+def as_row(output: Any, xp: Any) -> Any:
+    """One measurement ``(loss, values)`` as a vector: the loss, then each constraint's value."""
+    loss, values = loss_and_values(output)
+    check_scalar(loss)
+    return xp.concatenate([xp.asarray(loss).reshape(1), constraint_values(values, xp).ravel()])
+
+
+def telling_part(output: Any) -> Any:
+    """Of a pair ``(loss, values)``, the number that best shows what kind of code made it."""
+    kinds = (jax.core.Tracer, jax.Array, np.ndarray | np.generic, object)
+    leaves = jax.tree.leaves(output)
+    return next((leaf for kind in kinds for leaf in leaves if isinstance(leaf, kind)), None)
+
+
+def loss_and_values(output: Any) -> tuple[Any, Any]:
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise NotScalarError(
+            "With `noisy_constraints` the objective must return a pair (loss, values), but got "
+            f"{output!r}. Each value's mean is to be at most 0."
+        )
+    return output[0], output[1]
+
+
+def constraint_values(values: Any, xp: Any) -> Any:
+    try:
+        array = xp.asarray(values)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, jax.errors.JAXTypeError):
+            raise
+        array = np.empty(0)
+    if not array.size or not (array.dtype.kind in "iuf" or array.dtype == jnp.bfloat16):
+        raise NotScalarError(
+            "With `noisy_constraints` the objective's second output must be a real number or an "
+            f"array of them, but got {values!r}. For an event that may happen 5% of the time, "
+            "return `happened - 0.05`."
+        )
+    return array
+
+
+def check_constraint_count(found: int, wanted: int) -> None:
+    if found != wanted:
+        raise NotScalarError(
+            f"The run has {wanted} `noisy_constraints`, but a measurement holds {found} values. "
+            "Return one for each constraint every time, with NaN for one that failed."
         )

@@ -1,6 +1,7 @@
 """JAX's scoped settings, which belong to the thread that entered them."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -28,6 +29,19 @@ def own_settings(*, x64: bool = False) -> Scoped:
     """What must differ from now while jspsa's own programs run. The objective never sees it."""
     wanted = _UNCHECKED | ({jax.enable_x64: True} if x64 else {})
     return {setting: value for setting, value in wanted.items() if setting.value != value}
+
+
+def on_cpu() -> Scoped:
+    """For programs that are called once an iteration, where an accelerator would only add trips."""
+    return {jax.default_device: _first_cpu()} if _first_cpu() is not None else {}
+
+
+@functools.cache
+def _first_cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return None
 
 
 def applied(settings: Scoped) -> contextlib.AbstractContextManager[Any]:

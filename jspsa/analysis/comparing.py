@@ -63,7 +63,8 @@ def compare(
         confidence: The level of the intervals.
         history: The points of the curves, as in :func:`jspsa.minimize`. ``None`` keeps none.
         **options: Other keyword arguments of :func:`jspsa.replicate`. ``final_measurements``
-            defaults to 0, and a ``checkpoint`` folder gets a folder for each study.
+            defaults to 0, unless there are ``noisy_constraints``. A ``checkpoint`` folder gets a
+            folder for each study.
 
     >>> import jspsa
     >>> gains = {"a": 0.1, "c": 0.1}
@@ -84,7 +85,6 @@ def compare(
         "metric": metric,
         "scoring_measurements": scoring_measurements,
         "history": history,
-        "final_measurements": 0,
     } | options
     # Everything is checked before anything runs, so that a mistake costs no waiting.
     runs = [
@@ -112,7 +112,10 @@ def _merged(shared: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
         raise TypeError(f"compare() got an unexpected keyword argument {name!r}.{hint}")
     # A problem's own limit replaces the shared one, of either kind.
     limits = {"budget": None, "steps": None} if own.keys() & {"budget", "steps"} else {}
-    return defaults | shared | limits | dict(own)
+    given = shared | limits | dict(own)
+    # Only the final measurements show whether noisy constraints hold.
+    final = {"final_measurements": None if given.get("noisy_constraints") else 0}
+    return defaults | final | given
 
 
 def _plan(problem: str, given: dict[str, Any], confidence: float) -> dict[str, Callable[[], Entry]]:

@@ -100,7 +100,7 @@ class MeasuringScorer:
         return np.array([[self._measure(point, words) for point in row] for row, words in rows])
 
     def _measure(self, point: np.ndarray, key_words: np.ndarray) -> list[float]:
-        objective, values = self.setup.host_objective, dict[int, float]()
+        objective, values = self.setup.host_objective, dict[int, Any]()
         assert objective is not None
         try:
             objective.measure(lambda _: point, key_words, values)
@@ -108,7 +108,7 @@ class MeasuringScorer:
             dataclasses.replace(objective, executor=None).measure(
                 lambda _: point, key_words, values
             )
-        return [values[index] for index in range(self.count)]
+        return [np.ravel(values[index])[0] for index in range(self.count)]
 
 
 Scorer = KnownScorer | MeasuringScorer
@@ -203,7 +203,8 @@ def _compiled(
 
     def measure(number: jax.Array) -> jax.Array:
         replication, time, index = jnp.unravel_index(number, shape)
-        return objective(points[replication, time], wrap_words(table[replication, index]))
+        measured = objective(points[replication, time], wrap_words(table[replication, index]))
+        return measured.ravel()[0]  # Any noisy constraints follow the loss.
 
     numbers = jnp.arange(np.prod(shape))
     return jax.lax.map(measure, numbers, batch_size=_AT_ONCE).reshape(shape)

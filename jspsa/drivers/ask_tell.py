@@ -10,13 +10,13 @@ import numpy as np
 from jspsa._keys import KeyLike, wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.files.run_checkpoint import Checkpoint
-from jspsa.drivers.loop.host import Exchange
+from jspsa.drivers.loop.host import Exchange, fitted
 from jspsa.drivers.loop.report import result_of
 from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.results import Result, Status
 from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
-from jspsa.drivers.setup.host_objective import as_numbers, as_seeds
+from jspsa.drivers.setup.host_objective import as_numbers, as_seeds, as_table, as_value
 from jspsa.methods.base import Method
 
 
@@ -49,6 +49,8 @@ class AskTell:
         bounds: Any = None,
         projection: Callable[[PyTree], PyTree] | None = None,
         integer: PyTree = None,
+        constraints: Any = None,
+        noisy_constraints: bool | int = False,
         probe_outside: bool = False,
         crn: bool = False,
         history: int | Sequence[int] | None = None,
@@ -81,17 +83,29 @@ class AskTell:
     @property
     def seeds(self) -> list[int]:
         """A seed for the measurement at each point of ``ask``. With ``crn`` they are equal."""
-        return as_seeds(self._open().key_words()).tolist()
+        return as_seeds(self._open().draws()).tolist()
 
     @property
     def keys(self) -> jax.Array:
         """Like ``seeds``, as JAX keys."""
-        return wrap_words(self._open().key_words())
+        return wrap_words(self._open().draws())
 
-    def tell(self, values: Sequence[float] | np.ndarray | jax.Array) -> None:
-        """Report a measurement for each point of ``ask``, in order; NaN for one that failed."""
+    def tell(self, values: Sequence[Any] | np.ndarray | jax.Array) -> None:
+        """Report a measurement for each point of ``ask``, in order; NaN for one that failed.
+
+        With ``noisy_constraints``, a measurement is a pair ``(loss, values)``.
+        """
         exchange, saved = self._open(), self._checkpoint
-        numbers = as_numbers(values, exchange.count, "`tell` needs")
+        if exchange.value_shape:
+            numbers = as_table([as_value(value, with_constraints=True) for value in values])
+            if len(numbers) != exchange.count:
+                raise ValueError(
+                    f"`tell` needs a pair (loss, values) for each of the {exchange.count} points, "
+                    f"but got {len(numbers)}."
+                )
+            exchange = self._exchange = fitted(exchange, self._run, numbers)
+        else:
+            numbers = as_numbers(values, exchange.count, "`tell` needs")
         if saved is None:
             return self._advance(exchange, numbers)
         # No lock is held between calls, since nothing says when this object is done with.
@@ -128,5 +142,5 @@ class AskTell:
             request = self._run.next_request()
             if request is None:
                 raise RuntimeError("The run is over: check `done` first, and read `result()`.")
-            self._exchange = Exchange(request, self._run.setup.options.sign)
+            self._exchange = Exchange(self._run, request)
         return self._exchange

@@ -10,7 +10,14 @@ import numpy as np
 
 from jspsa._keys import KeyLike
 from jspsa._structs import PyTree
-from jspsa.drivers.setup.arguments import Options, Setup, plan_run, read_objective
+from jspsa.drivers.setup.arguments import (
+    Options,
+    Setup,
+    plan_run,
+    read_objective,
+    with_counted_constraints,
+)
+from jspsa.drivers.setup.known_constraints import read_constraints
 from jspsa.drivers.setup.layout import read_start
 from jspsa.drivers.setup.tracing import TracedObjective, insist_on_program
 from jspsa.kernels.flat_kernel import FlatKernel, KernelState
@@ -33,6 +40,8 @@ def kernel(
     bounds: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
     integer: PyTree = None,
+    constraints: Any = None,
+    noisy_constraints: bool | int = False,
     probe_outside: bool = False,
     crn: bool = False,
     final_measurements: int | None = None,
@@ -44,7 +53,9 @@ def kernel(
 
     Args:
         fun: A JAX function ``fun(x, *args)``, with a parameter named ``key`` if it is noisy.
-        x0: Gives the structure, shapes and dtypes of the parameters. Its values are not used.
+        x0: Gives the structure, shapes and dtypes of the parameters. Its values are not used,
+            except that the functions of ``constraints`` are tried there.
+        noisy_constraints: Pass their number if ``fun`` needs arguments of ``step``.
         final_measurements: The kernel makes no final estimate, but leaves as much of ``budget``
             for one as ``minimize`` does. Pass 0 to spend it all on steps.
 
@@ -66,8 +77,19 @@ def kernel(
             "An objective that takes a `seed` runs on the host, and a kernel is compiled. Draw "
             "its noise with jax.random from a parameter named `key`, or use jspsa.AskTell."
         )
-    layout, _ = read_start(jax.tree.map(_placeholder, x0), traced=True)
-    return Kernel(dataclasses.replace(plan_run(layout, None, options, traced=True), caller=caller))
+    layout, example = read_start(jax.tree.map(_placeholder, x0), traced=True)
+    known = read_constraints(constraints, layout, example, probe_outside)
+    if options.constraint_count is None:
+        try:
+            options = with_counted_constraints(options, insist_on_program(caller, args, layout))
+        except TypeError as error:
+            error.add_note(
+                "jspsa: if the objective needs arguments of `step`, pass the number of its "
+                "constraints as `noisy_constraints`."
+            )
+            raise
+    setup = plan_run(layout, None, options, known, traced=True)
+    return Kernel(dataclasses.replace(setup, caller=caller))
 
 
 class Kernel:
@@ -97,7 +119,8 @@ class Kernel:
                 f"`x0` is {layout.structure} of shapes {layout.shapes}. Make a kernel for it."
             )
         options = dataclasses.replace(self._setup.options, key=key)
-        setup = plan_run(wanted, start.astype(wanted.dtype), options, traced=True)
+        start = start.astype(wanted.dtype)
+        setup = plan_run(wanted, start, options, self._setup.constraints, traced=True)
         with setup.scope():
             return _packed(_init(setup.kernel, setup.start, setup.key))
 
@@ -111,7 +134,8 @@ class Kernel:
         )
         objective = insist_on_program(caller, (*options.args, *args), layout, keywords)
         # Planned again, in case a variable that a schedule or a projection reads has changed.
-        setup = plan_run(layout, None, options, traced=True)
+        options = with_counted_constraints(options, objective)
+        setup = plan_run(layout, None, options, self._setup.constraints, traced=True)
         with setup.scope():
             return _packed(_step(setup.kernel, objective, self._unpacked(state)))
 
@@ -172,4 +196,4 @@ def _shapes_of(stored: dict[str, Any]) -> dict[str, tuple[int, ...]]:
 
 
 def _placeholder(leaf: Any) -> Any:
-    return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+    return np.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf

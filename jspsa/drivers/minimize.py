@@ -40,10 +40,13 @@ def minimize(
     bounds: Any = None,
     projection: Callable[[PyTree], PyTree] | None = None,
     integer: PyTree = None,
+    constraints: Any = None,
+    noisy_constraints: bool | int = False,
     probe_outside: bool = False,
     crn: bool = False,
     jit: bool | None = None,
-    batched: bool = False,
+    batched: bool | str = False,
+    batch_size: int | None = None,
     executor: Executor | None = None,
     measurement_timeout: float | None = None,
     history: int | Sequence[int] | None = None,
@@ -80,18 +83,25 @@ def minimize(
         projection: A JAX function that maps parameters onto the feasible set, such as those of
             ``optax.projections``. It is applied to the start too.
         integer: True, or a bool for each parameter: those that take whole values only.
+        constraints: SciPy's ``LinearConstraint`` or ``NonlinearConstraint``, or a list of them,
+            which are known and cheap to compute. ``x0`` must meet them.
+        noisy_constraints: True, or how many there are: ``fun`` returns ``(loss, values)``, and
+            each value's mean must be at most 0.
         probe_outside: Let the objective be measured outside the feasible set.
         crn: Common random numbers: the probes of an iteration share their key or seed.
         jit: Compile the objective (True), call it from the host (False), or compile it only if
             a first real call shows it to be a pure JAX function (None).
         batched: ``fun`` takes an iteration's points at once, stacked on a first axis, and returns
-            a value for each.
+            a value for each. In a study, True may join those of many replications, and
+            ``"iteration"`` never does.
+        batch_size: The most points in one call of a batched ``fun``. It also declares that each
+            value depends on its own point and key or seed alone, so that any may share a call.
         executor: A ``concurrent.futures`` executor that measures an iteration's points in parallel.
         measurement_timeout: Seconds after which a measurement in ``executor`` counts as failed.
         history: Keep the answer at the start and at this many even intervals; or at the listed
             counts, which are measurements with ``budget`` and iterations with ``steps``.
         final_measurements: How many fresh measurements give ``result.fun``. Default: a fiftieth
-            of the run, from 2 to 20.
+            of the run, from 2 to 20; with ``noisy_constraints``, a twentieth, up to 2000.
         tol: Stop once no parameter has moved further than this, at two checks in a row.
         target: Stop once the loss is two standard errors past this. Each check takes 4
             measurements. Checks come every 50 measurements, and 200 times a run at most.

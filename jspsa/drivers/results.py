@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     DIVERGED = 11
     UNCHANGED = 12
     RETURNED_START = 13
+    INFEASIBLE = 14
 
     @property
     def message(self) -> str:
@@ -68,6 +69,11 @@ _MESSAGES = {
         "The search ended clearly worse than it began, so `x` is the start. Try a larger "
         "`budget`, `bounds` round the region of interest, or a smaller step size if you gave one."
     ),
+    Status.INFEASIBLE: (
+        "The answer clearly breaks a noisy constraint: see `constraints` and `constraints_se`. "
+        "Check that they can all be met within the bounds; then raise `budget`, or start where "
+        "they hold."
+    ),
 }
 
 
@@ -100,6 +106,8 @@ class _Fields:
     settings: dict[str, Any]
     history: History | None
     compiled: bool = static()
+    constraints: Any = dataclasses.field(default=None, kw_only=True)
+    constraints_se: Any = dataclasses.field(default=None, kw_only=True)
     host_reason: str | None = static(default=None, kw_only=True, compare=False)
 
     @property
@@ -116,6 +124,8 @@ class _Fields:
         shown = ("message", "success", "x", "fun", "fun_se", "nfev", "nit", "skipped")
         with np.printoptions(threshold=20, precision=6):
             rows = [f"{name:>10}: {getattr(self, name)}" for name in shown]
+            if self.constraints is not None:
+                rows.append(f"constraints: {self.constraints} +- {self.constraints_se}")
         reason = f", since {self.host_reason}" if self.host_reason else ""
         rows.append(f"{'compiled':>10}: {self.compiled}{reason}")
         return "\n".join(
@@ -151,6 +161,8 @@ class Result(_Fields):
         settings: The gains used and what the method learned, over the flat parameters.
         history: A :class:`History`, if one was asked for.
         compiled: Whether the objective was compiled, rather than called from the host loop.
+        constraints: With ``noisy_constraints``, each one's mean over the measurements of ``fun``.
+        constraints_se: Their standard errors.
         host_reason: Why it was not compiled; else ``None``.
     """
 

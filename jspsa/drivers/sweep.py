@@ -17,8 +17,6 @@ from jspsa.drivers.parallel.dispatch import Batch, run_batch
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
 from jspsa.drivers.results import Info, Study
 from jspsa.drivers.setup.arguments import Options, resolve_factory
-from jspsa.kernels.coordinates import framed
-from jspsa.kernels.plan import make_plan
 from jspsa.kernels.stepping import PerLane
 from jspsa.methods.base import Method, Phase
 
@@ -93,13 +91,7 @@ def sweep(
     )
     if setup.traced:
         raise ValueError("Call `sweep` outside jax.jit and jax.vmap; inside, vmap `replicate`.")
-    with setup.scope():
-        plans = [
-            make_plan(
-                framed(m, setup.coordinates), setup.task, given["final_measurements"], False, False
-            )
-            for m in methods
-        ]
+    plans = list(map(setup.plan_for, methods))
     for cell, plan in zip(cells, plans, strict=True):
         if _form(plan.phases) != _form(setup.plan.phases):
             raise ValueError(

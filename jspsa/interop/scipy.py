@@ -34,7 +34,8 @@ def scipy_method(
     ``options`` takes the keyword arguments of :func:`jspsa.minimize`, and SciPy's ``maxfev``,
     ``maxiter`` and ``disp`` for ``budget``, ``steps`` and ``progress``. With no limit, the budget
     is 200 measurements a parameter, as for Nelder-Mead. A start outside ``bounds`` is moved onto
-    them. A callback's ``intermediate_result.fun`` is the mean of the last iteration's measurements.
+    them, but it must meet the ``constraints``. A callback's ``intermediate_result.fun`` is the mean
+    of the last iteration's measurements.
 
     >>> import jspsa, scipy.optimize
     >>> options = {"maxfev": 200, "method": jspsa.methods.spsa(a=0.3, c=0.1)}
@@ -47,10 +48,6 @@ def scipy_method(
     for name, value in {"jac": jac, "hess": hess, "hessp": hessp}.items():
         if value is not None:
             raise ValueError(f"jspsa uses the objective's values alone, so leave `{name}` out.")
-    if constraints:
-        raise ValueError(
-            'jspsa takes no `constraints`. Use `bounds`, or options={"projection": function}.'
-        )
     known = [name for name in inspect.signature(minimize).parameters if name not in ("fun", "x0")]
     for name in list(options):
         check_choice("option", name, [*known, *_SCIPY_NAMES])
@@ -68,6 +65,8 @@ def scipy_method(
         fields = {name: getattr(result, name) for name in (*shared, "compiled", "host_reason")}
         if result.history is not None:
             fields["history"] = result.history
+        if result.constraints is not None:
+            fields |= {"constraints": result.constraints, "constraints_se": result.constraints_se}
         return optimize.OptimizeResult(fields, status=int(result.status))
 
     def with_result(result: Result) -> Any:
@@ -83,7 +82,8 @@ def scipy_method(
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
         watcher = WithLatestMean(with_result) if wants_result else with_point
     start = x0 if bounds is None else clipped(x0, bounds)
-    return convert(minimize(fun, start, args=args, bounds=bounds, callback=watcher, **options))
+    options |= {"args": args, "bounds": bounds, "constraints": constraints}
+    return convert(minimize(fun, start, callback=watcher, **options))
 
 
 def clipped(x0: Any, bounds: Any) -> Any:

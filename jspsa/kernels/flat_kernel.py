@@ -12,6 +12,7 @@ from jspsa._structs import PyTree, choose, static, struct
 from jspsa.constraints import Space
 from jspsa.kernels.plan import Plan
 from jspsa.kernels.stepping import Answer, Carry, Stepper, Tally, begin, conclude, first_answer
+from jspsa.kernels.wrapper import is_independent
 from jspsa.methods.base import Phase, Task
 
 #: The measurements of a stepper's iteration ``k``.
@@ -65,7 +66,8 @@ class FlatKernel:
 
     def stepper(self, index: int, directions: Any, noise: Any) -> Stepper:
         phase, counts = self.phases[index], (self.starts[index], self.measured[index])
-        return Stepper(phase, self.space, directions, noise, *counts, self.size, self.crn)
+        crn = self.crn and not is_independent(phase)
+        return Stepper(phase, self.space, directions, noise, *counts, self.size, crn)
 
     def init(self, x: jax.Array, directions: jax.Array, noise: jax.Array) -> KernelState:
         entry = first_answer(self.space, x)

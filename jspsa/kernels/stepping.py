@@ -165,7 +165,9 @@ class Stepper:
         """Take the step, unless a measurement or the new iterate is not finite."""
         state, tally = carry
         proposed = self.phase.tell(self.method_key(k), k, state, values)
-        finite = jnp.isfinite(values)
+        finite, losses = jnp.isfinite(values), values
+        if values.ndim > 1:  # Noisy constraints follow each loss.
+            finite, losses = finite.all(axis=1), values[:, 0]
         sound = jnp.isfinite(self.phase.answer(proposed)).all()
         clean = sound & finite.all()
         copes = self.phase.handles_nonfinite
@@ -175,7 +177,7 @@ class Stepper:
         return Carry(
             state,
             Tally(
-                trend=tally.trend and tally.trend.after(values, tally.running & finite.all()),
+                trend=tally.trend and tally.trend.after(losses, tally.running & finite.all()),
                 taken=tally.taken + tally.running,
                 skipped=tally.skipped + (tally.running & ~clean),
                 streak=jnp.where(progressed, 0, tally.streak + tally.running),

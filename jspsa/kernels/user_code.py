@@ -113,6 +113,8 @@ def _trace(name: str, given: Any, fresh: Callable[..., Any], *shapes: Any) -> An
 
 
 def _holds_user_code(node: Any) -> bool:
+    if isinstance(node, Versioned):
+        return False
     if isinstance(node, functools.partial):
         return _holds_user_code((node.func, *node.args, *node.keywords.values()))
     if isinstance(node, dict):

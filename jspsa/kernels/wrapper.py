@@ -11,7 +11,13 @@ class PhaseWrapper(Phase):
     steps = property(lambda self: self.inner.steps)  # type: ignore[assignment]
     iterates = property(lambda self: self.inner.iterates)  # type: ignore[assignment]
     handles_nonfinite = property(lambda self: self.inner.handles_nonfinite)  # type: ignore[assignment]
+    independent = property(lambda self: is_independent(self.inner))
 
     @property
     def num_points(self) -> int:
         return self.inner.num_points
+
+
+def is_independent(phase: Phase) -> bool:
+    """Whether the phase's measurements need noise of their own, even with ``crn=True``."""
+    return getattr(phase, "independent", False)

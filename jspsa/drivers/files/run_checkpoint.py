@@ -31,8 +31,8 @@ from jspsa.kernels.trend import Trend
 _KIND = "checkpoint"
 #: 2 added ``args_values`` to the arguments, the trend to the tallies, and ``origin``.
 _FORMAT_VERSION = 2
-# Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
-_PAUSE_FACTOR = 20
+#: Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
+PAUSE_FACTOR = 20
 _RETRY_SECONDS = 1.0
 # A run that these ended goes on when it is resumed.
 _PAUSES = (Status.TIME, Status.CALLBACK)
@@ -128,7 +128,7 @@ class Checkpoint:
             "origin": self._origin,
         }
         write_archive(self.path, _KIND, _FORMAT_VERSION, content)
-        self._next_save = started + _PAUSE_FACTOR * (time.monotonic() - started)
+        self._next_save = started + PAUSE_FACTOR * (time.monotonic() - started)
 
     def _resume(self, saved: dict[str, Any]) -> None:
         run = self.run

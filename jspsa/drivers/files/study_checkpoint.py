@@ -43,7 +43,7 @@ class ChunkStore:
         self._setup = setup
         self._chunks: list[tuple[np.ndarray, Any]] = []
         self._folder = None if folder is None else Path(folder)
-        self._arguments, self._has_warned = arguments, False
+        self.arguments, self._has_warned = arguments, False
 
     @contextlib.contextmanager
     def opened(self, share: int) -> Iterator[None]:
@@ -68,7 +68,7 @@ class ChunkStore:
         setup, rows = self._setup, saved["rows"]
         released = released_plan(setup) if version == 1 else None
         changed = {} if released is None else migration.released_arguments(setup, released)
-        check_same_run(path, saved["arguments"], self._arguments | changed)
+        check_same_run(path, saved["arguments"], self.arguments | changed)
         if released is not None:
             rows = migration.aligned_rows(rows, released, setup)
         return saved["lanes"], rows
@@ -80,7 +80,7 @@ class ChunkStore:
     def add(self, lanes: np.ndarray, rows: Any) -> None:
         self._chunks.append((lanes, rows))
         if self._folder is not None:
-            content = {"arguments": self._arguments, "lanes": lanes, "rows": rows}
+            content = {"arguments": self.arguments, "lanes": lanes, "rows": rows}
             path = self._folder / f"chunk-{lanes[0]:09}-{lanes[-1]:09}.npz"
             try:
                 write_archive(path, _KIND, _FORMAT_VERSION, content)

@@ -10,17 +10,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._settings import applied, own_settings
+from jspsa._compiling import host_options
+from jspsa._keys import seeds_of
+from jspsa._objective import check_constraint_count
+from jspsa._settings import applied, on_cpu, own_settings
 from jspsa._structs import PyTree, choose
-from jspsa.drivers.loop.cpu.options import quick_to_compile
 from jspsa.drivers.loop.progress import SLICE_SECONDS
-from jspsa.drivers.loop.run import Request
+from jspsa.drivers.loop.run import Request, Run
 from jspsa.drivers.loop.stop_rules import StoppableRun
+from jspsa.drivers.setup.host_objective import as_table
 from jspsa.drivers.setup.waiting import OutOfTimeError
-from jspsa.kernels.stepping import PATIENCE, Carry, Stepper
+from jspsa.kernels.stepping import (
+    PATIENCE,
+    Carry,
+    PerLane,
+    Stepper,
+    begin,
+    split_lanes,
+    without_lanes,
+)
 
-# Beyond this many numbers an iteration's points are built one by one, to keep memory O(p).
-_MOST_NUMBERS_AT_ONCE = 2**22
+#: Beyond this many numbers an iteration's points are built one by one, to keep memory O(p).
+MOST_NUMBERS_AT_ONCE = 2**22
 
 
 class _Packing:
@@ -55,7 +66,12 @@ def _pack(tree: PyTree, xp: Any) -> Any:
 
 @functools.lru_cache(maxsize=128)
 def _compile(
-    stepper_packing: _Packing, carry_packing: _Packing, all_at_once: bool
+    stepper_packing: _Packing,
+    carry_packing: _Packing,
+    value_shape: tuple[int, ...],
+    all_at_once: bool,
+    randomness: str | None,
+    options: tuple[tuple[str, Any], ...],
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def read(message: jax.Array) -> tuple[Stepper, Carry, jax.Array, jax.Array]:
         carry, stepper, rest = jnp.split(
@@ -70,47 +86,78 @@ def _compile(
 
     def tell_and_ask(message: jax.Array) -> jax.Array:
         stepper, carry, k, rest = read(message)
-        has_values, values = rest[1] > 0, rest[2:]
-        told = stepper.absorb(k - 1, carry, values)
-        # One program for the first ask too, so that a resumed run rounds as an unbroken one.
-        carry = choose(has_values, told, carry)
-        indices = jnp.arange(stepper.phase.num_points, dtype=jnp.int32)
-        keys = jax.random.key_data(jax.vmap(lambda index: stepper.noise_key(k, index))(indices))
-        return _pack((carry, keys, stepper.points(k, carry) if all_at_once else ()), jnp)
+        has_values, values = rest[1] > 0, rest[2:].reshape(value_shape)
+
+        def one_lane(stepper: Stepper, carry: Carry, values: jax.Array) -> PyTree:
+            # One program for the first ask too, so that a resumed run rounds as an unbroken one.
+            carry = choose(has_values, stepper.absorb(k - 1, carry, values), carry)
+            indices = jnp.arange(stepper.phase.num_points, dtype=jnp.int32)
+            words = jax.random.key_data(jax.vmap(lambda i: stepper.noise_key(k, i))(indices))
+            draws = {"key": words, "seed": seeds_of(words), None: ()}[randomness]
+            return carry, stepper.points(k, carry) if all_at_once else (), draws
+
+        if not isinstance(carry, PerLane):
+            return _pack(one_lane(stepper, carry, values), jnp)
+        parts, fill = split_lanes((stepper, carry, PerLane(values)))
+        return _pack(jax.vmap(lambda lane: one_lane(*fill(lane)))(parts), jnp)
 
     def one_point(message: jax.Array, index: jax.Array) -> jax.Array:
         stepper, carry, k, _ = read(message)
         return stepper.point(k, carry, index)
 
-    return jax.jit(tell_and_ask, compiler_options=quick_to_compile() or None), jax.jit(one_point)
+    jit = functools.partial(jax.jit, compiler_options=dict(options) or None)
+    return jit(tell_and_ask), jit(one_point)
 
 
 class Exchange:
-    """Ask and tell over one request, at one compiled call an iteration."""
+    """Ask and tell over one request, at one compiled call an iteration for all its lanes.
 
-    def __init__(self, request: Request, sign: int) -> None:
-        self._sign = sign
-        self.count, self.size = request.stepper.phase.num_points, request.stepper.size
-        self._first, self._settings = request.k, own_settings() | {jax.enable_x64: True}
+    Points, keys and values are listed lane after lane.
+
+    Attributes:
+        count: How many there are.
+        value_shape: That of one measurement.
+    """
+
+    def __init__(self, run: Run, request: Request, randomness: str | None = "key") -> None:
+        """``randomness`` says what ``draws`` is to hold: keys' words, seeds, or nothing."""
+        lanes = np.shape(without_lanes(request.carry).tally.taken)
+        self._lanes, each = math.prod(lanes), request.stepper.phase.num_points
+        self.count, self.size = self._lanes * each, request.stepper.size
+        self.value_shape = run.setup.value_shape(without_lanes(run.position.entry).settings)
+        self.request, self.randomness, self._sign = request, randomness, run.setup.options.sign
+        self._settings = own_settings() | {jax.enable_x64: True} | on_cpu()
         self._carry = _Packing(request.carry)
-        self._all_at_once = self.count * self.size <= _MOST_NUMBERS_AT_ONCE
+        self._all_at_once = bool(lanes) or self.count * self.size <= MOST_NUMBERS_AT_ONCE
+        values = np.zeros((*lanes, each, *self.value_shape))
+        with applied(self._settings):
+            options = host_options(request.stepper.phase.steps * self.count * self.size) or {}
         self._step, self._one_point = _compile(
-            _Packing(request.stepper), self._carry, self._all_at_once
+            _Packing(request.stepper),
+            self._carry,
+            values.shape,
+            self._all_at_once,
+            randomness,
+            tuple(options.items()),
         )
-        self._message = _pack((request.carry, request.stepper, 0, 0, np.zeros(self.count)), np)
+        self._message = _pack((request.carry, request.stepper, 0, 0, values), np)
+        self._values = self._message[-values.size :].reshape(self.count, -1)
+        self._draws_from = self._carry.size + self._all_at_once * self.count * self.size
         self._advance(0)
 
     def _advance(self, done: int) -> None:
         message = self._message
-        message[-self.count - 2] = self._first + done
-        message[-self.count - 1] = done
+        message[-self._values.size - 2] = self.request.k + done
+        message[-self._values.size - 1] = done
         with applied(self._settings):
             reply = np.asarray(self._step(message))
         self.done, self._reply = done, reply
         message[: self._carry.size] = reply[: self._carry.size]
 
     def tell(self, values: Any) -> None:
-        self._message[-self.count :] = np.multiply(self._sign, values)
+        self._values[:] = np.reshape(values, (self.count, -1))
+        if self._sign < 0:
+            self._values[:, 0] *= -1
         self._advance(self.done + 1)
 
     @property
@@ -118,22 +165,50 @@ class Exchange:
         return self._carry.unpack(self._reply)
 
     @property
-    def running(self) -> bool:
-        return self._reply[self._carry.size - 1] < PATIENCE  # The streak is the last leaf.
+    def running(self) -> np.ndarray:
+        """For each lane, whether it has not failed. The streak is the carry's last leaf."""
+        return self._reply[self._carry.size - self._lanes : self._carry.size] < PATIENCE
 
     def point(self, index: int) -> np.ndarray:
         if self._all_at_once:
-            start = self._carry.size + 2 * self.count + index * self.size
+            start = self._carry.size + index * self.size
             return self._reply[start : start + self.size]
         with applied(self._settings):
             return np.asarray(self._one_point(self._message, np.int32(index)))
 
     def points(self) -> np.ndarray:
+        if self._all_at_once:
+            return self._reply[self._carry.size : self._draws_from].reshape(self.count, -1)
         return np.stack([self.point(index) for index in range(self.count)])
 
-    def key_words(self) -> np.ndarray:
-        words = self._reply[self._carry.size :][: 2 * self.count]
-        return words.astype(np.uint32).reshape(-1, 2)
+    def draws(self) -> np.ndarray:
+        """A row for each point: the two words of its key, its seed, or nothing."""
+        return self._reply[self._draws_from :].astype(np.uint32).reshape(self.count, -1)
+
+
+def fitted(exchange: Exchange, run: Run, table: np.ndarray) -> Exchange:
+    """``exchange``, if it takes rows like those of ``table``.
+
+    With ``noisy_constraints=True``, only the first measurements show how many there are. The run
+    then begins afresh with that number, which changes none of its first points.
+    """
+    position, count = run.position, table.shape[-1] - 1
+    entry = without_lanes(position.entry)
+    if run.setup.options.constraint_count is not None or "multipliers" in entry.settings:
+        if count:
+            check_constraint_count(count, exchange.value_shape[0] - 1)
+        return exchange
+    if not count:
+        raise ValueError(
+            "The first measurements all failed, so the number of `noisy_constraints` is unknown. "
+            "Start where the objective works, or pass that number in place of True."
+        )
+    entry = entry._replace(settings={"multipliers": np.zeros((*entry.x.shape[:-1], count))})
+    entry = PerLane(entry) if isinstance(position.entry, PerLane) else entry
+    with run.setup.scope():
+        carry = begin(run.phases[0], entry)
+    run.restore(position._replace(entry=entry, carry=carry, history=()))
+    return Exchange(run, exchange.request._replace(carry=carry), exchange.randomness)
 
 
 def advance_on_host(run: StoppableRun, request: Request) -> None:
@@ -145,18 +220,23 @@ def advance_on_host(run: StoppableRun, request: Request) -> None:
 
 
 def _advance(run: StoppableRun, request: Request) -> None:
-    exchange = Exchange(request, run.setup.options.sign)
-    deadline = min(run.deadline, time.monotonic() + SLICE_SECONDS)
     objective = run.setup.host_objective
     assert objective is not None
+    exchange = Exchange(run, request, objective.caller.name)
+    deadline = min(run.deadline, time.monotonic() + SLICE_SECONDS)
     values, told = run.pending, 0
     try:
         while True:
-            objective.measure(exchange.point, exchange.key_words(), values, run.deadline)
+            objective.measure(exchange.point, exchange.draws(), values, run.deadline)
             run.latest = [values[index] for index in range(exchange.count)]
+            if exchange.value_shape:
+                # Values that do not fit must not be saved, or no resumed run would get past them.
+                kept, values = values, {}
+                run.latest = as_table(run.latest)
+                exchange, values = fitted(exchange, run, run.latest), kept
             exchange.tell(run.latest)
             values, told = {}, exchange.done
-            if request.k + told == request.stop or not exchange.running:
+            if request.k + told == request.stop or not exchange.running[0]:
                 break
             if time.monotonic() >= deadline:
                 break

@@ -12,6 +12,8 @@ from jspsa.drivers.setup.arguments import Setup
 from jspsa.drivers.setup.units import hessian_for_user
 from jspsa.kernels.stepping import without_lanes
 
+_CONFIDENCE = 0.99
+
 
 def result_of(run: StoppableRun, ending: Status | None = None) -> Result:
     """The result so far. ``ending`` names a cause that is not one of the stop rules."""
@@ -33,8 +35,15 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
     nfev, failed = run.plan.measurements(taken), ~tally.running
     fun = fun_se = xp.full(taken.shape, np.nan, x.dtype)
     skipped, trend = tally.skipped, tally.trend
+    constraints = {}
+    if run.setup.options.noisy_constraints:
+        unknown = xp.full(settings["multipliers"].shape, np.nan, x.dtype)
+        constraints = {"constraints": unknown, "constraints_se": unknown}
     if estimate is not None:
         fun, fun_se = estimate.state.mean, estimate.state.standard_error
+        if constraints:
+            constraints = {"constraints": fun[..., 1:], "constraints_se": fun_se[..., 1:]}
+            fun, fun_se = fun[..., 0], fun_se[..., 0]
         nfev = nfev + run.final_measurements * tally.running
         failed = failed | xp.isnan(fun)
         skipped, trend = estimate.tally.skipped, estimate.tally.trend
@@ -49,10 +58,16 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
     if ending is None or (ending <= Status.SKIPPED and ending is not Status.TARGET):
         diverged = trend.diverged(taken, to_host(run.start), x)
         diverged |= tally.trend.ended_far_above(fun, fun_se, run.final_measurements)
+        is_free, is_broken = True, False
+        if constraints:
+            # Meeting a constraint may raise the loss by any amount, or be all there is to do.
+            is_free = (settings["multipliers"] == 0).all(-1)
+            is_broken = _clearly_broken(run.final_measurements, *constraints.values())
         for verdict, holds in (
-            (Status.UNCHANGED, trend.never_changed() & (nit > 0) & (nfev > 2)),
-            (Status.DIVERGED, diverged),
+            (Status.UNCHANGED, is_free & trend.never_changed() & (nit > 0) & (nfev > 2)),
+            (Status.DIVERGED, is_free & diverged),
             (Status.RETURNED_START, settings.get("returned_start", False)),
+            (Status.INFEASIBLE, is_broken),
         ):
             status = xp.where(holds, int(verdict), status)
     return {
@@ -65,7 +80,14 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
         "skipped": skipped,
         "settings": settings,
         "history": _flat_history(run),
-    }
+    } | constraints
+
+
+def _clearly_broken(count: int, means: Any, errors: Any) -> Any:
+    """Whether Student's test finds one of the means above zero."""
+    from scipy import special  # Slow to import, and few runs need it.
+
+    return (means > float(special.stdtrit(max(count - 1, 1), _CONFIDENCE)) * errors).any(-1)
 
 
 def shaped(setup: Setup, fields: dict[str, Any]) -> dict[str, Any]:

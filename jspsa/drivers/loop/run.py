@@ -14,7 +14,6 @@ from jspsa.kernels import stepping
 from jspsa.kernels.plan import Plan
 from jspsa.kernels.stepping import Answer, Carry, PerLane, Stepper, without_lanes
 from jspsa.methods.base import Phase
-from jspsa.methods.sampling import Sample
 
 
 class Request(NamedTuple):
@@ -146,7 +145,7 @@ class Run:
 
     def sampler(self, count: int, first_measurement: int) -> Stepper:
         return Stepper(
-            Sample(count),
+            self.setup.sample(count, without_lanes(self.position.entry).settings),
             self.setup.space,
             self.streams.directions,
             self.streams.estimates,

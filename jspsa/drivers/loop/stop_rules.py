@@ -10,6 +10,7 @@ import numpy as np
 from jspsa.drivers.loop.run import Request, Run, to_host
 from jspsa.drivers.results import Status
 from jspsa.drivers.setup.arguments import Setup
+from jspsa.drivers.setup.host_objective import Value
 from jspsa.kernels.plan import CHECK_SIZE
 from jspsa.kernels.stepping import Carry, Stepper
 from jspsa.methods.base import Phase
@@ -58,9 +59,9 @@ class StoppableRun(Run):
         self._wants_to_stop = wants_to_stop
         super().__init__(setup, replication, start, phases)
         self.rules = RuleState(anchor=setup.start if start is None else start)
-        self.pending: dict[int, float] = {}
+        self.pending: dict[int, Value] = {}
         self._abandoned = 0
-        self.latest: list[float] = []
+        self.latest: Any = []
         self._last_request: Request | None = None
 
     @property
@@ -117,6 +118,7 @@ class StoppableRun(Run):
                 else:
                     losses = _measure(stepper, objective, np.int32(k), carry)
             values = self.setup.options.sign * np.array(losses, float, ndmin=1)
+        values = values[:, 0] if values.ndim > 1 else values
         finite = values[np.isfinite(values)]
         return float(finite.mean()) if finite.size else np.nan
 

@@ -11,16 +11,14 @@ import jax
 import numpy as np
 
 from jspsa._settings import applied, current_settings
-from jspsa._structs import PyTree
 from jspsa.drivers.files.study_checkpoint import ChunkStore
 from jspsa.drivers.loop.compiled import CompiledDriver
-from jspsa.drivers.loop.host import advance_on_host
 from jspsa.drivers.loop.loops import Tuning
 from jspsa.drivers.loop.progress import ProgressBar
 from jspsa.drivers.loop.report import flat_fields
-from jspsa.drivers.loop.run import Run, to_host
-from jspsa.drivers.loop.stop_rules import StoppableRun
+from jspsa.drivers.loop.run import Run
 from jspsa.drivers.parallel.chunk_size import plan_chunks
+from jspsa.drivers.parallel.host_study import run_on_host
 from jspsa.drivers.parallel.processes import check_same_study, gather, share_out
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.kernels.stepping import PerLane, split_lanes
@@ -86,9 +84,8 @@ def run_batch(
     with store.opened(share):
         todo = np.setdiff1d(mine, store.finished)
         with ProgressBar(setup.method.name, each * len(todo), progress) as bar:
-            if setup.objective is None:
-                for lane in todo:
-                    store.add(np.array([lane]), _run_on_host(setup, batch, int(lane), bar.advance))
+            if len(todo) and setup.objective is None:
+                run_on_host(setup, batch.take, todo, store, bar.advance)
             elif len(todo):
                 _run_chunks(setup, batch, todo, local, memory_limit, store, bar.advance)
     rows = store.rows(mine)
@@ -169,16 +166,3 @@ def _run_chunk(
     for measurements in run.drive(driver):
         report(measurements)
     return flat_fields(run)
-
-
-def _run_on_host(setup: Setup, batch: Batch, lane: int, report: Report) -> Rows:
-    run = StoppableRun(setup, *batch.take(lane))
-    if lane == 0:
-        run.pending = dict(setup.trial.values)
-    for measurements in run.drive(advance_on_host):
-        report(measurements)
-    # A failed run passes through the phases left, so that all rows hold the same fields.
-    while run.position.t < setup.plan.length:
-        run.pass_over()
-    rows: PyTree = to_host(flat_fields(run))
-    return jax.tree.map(lambda leaf: leaf[None], rows)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import numbers
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -18,23 +19,29 @@ from jspsa._checks import (
     check_count,
     check_number,
     check_positive,
+    is_traced,
 )
 from jspsa._keys import KeyLike, key_words
-from jspsa._objective import Caller, takes_key, takes_seed
-from jspsa._settings import applied, own_settings
+from jspsa._objective import Caller, check_constraint_count, takes_key, takes_seed
+from jspsa._settings import applied, on_cpu, own_settings
 from jspsa._structs import PyTree
 from jspsa.constraints import Space
 from jspsa.drivers.files.fingerprint import describe, digest, digest_arrays
 from jspsa.drivers.setup.feasible import read_space
 from jspsa.drivers.setup.host_objective import HostObjective
+from jspsa.drivers.setup.known_constraints import KnownConstraints
 from jspsa.drivers.setup.layout import Layout
 from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.drivers.setup.trial import Trial
 from jspsa.drivers.setup.units import read_coordinates
+from jspsa.kernels.constrained.known import ConfinedMethod
+from jspsa.kernels.constrained.noisy import NoisyMethod
+from jspsa.kernels.constrained.rows import RowSample, final_count
 from jspsa.kernels.coordinates import Coordinates, framed
 from jspsa.kernels.flat_kernel import FlatKernel
 from jspsa.kernels.plan import Plan, make_plan
-from jspsa.methods.base import Method, Task
+from jspsa.methods.base import Method, Settings, Task
+from jspsa.methods.sampling import Sample
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,10 +60,13 @@ class Options:
     bounds: Any = None
     projection: Callable[[PyTree], PyTree] | None = None
     integer: PyTree = None
+    constraints: Any = None
+    noisy_constraints: bool | int = False
     probe_outside: bool = False
     crn: bool = False
     jit: bool | None = None
-    batched: bool = False
+    batched: bool | str = False
+    batch_size: int | None = None
     executor: Executor | None = None
     measurement_timeout: float | None = None
     history: int | Sequence[int] | None = None
@@ -71,6 +81,19 @@ class Options:
     def sign(self) -> int:
         """Turns a value of the objective into the loss that methods see, and back."""
         return -1 if self.maximize else 1
+
+    @property
+    def constraint_count(self) -> int | None:
+        """The number of noisy constraints; ``None`` if only a measurement can tell."""
+        given = self.noisy_constraints
+        if isinstance(given, bool | np.bool_):
+            return None if given else 0
+        if np.ndim(given) or not isinstance(given, numbers.Real):
+            raise TypeError(
+                f"`noisy_constraints` must be True, or how many there are, but got {given!r}. The "
+                "objective itself measures them, and returns (loss, values)."
+            )
+        return check_count("noisy_constraints", given, minimum=0)
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -88,6 +111,9 @@ class Setup:
         marks: The counts of steps at which the history keeps the answer.
         traced: Whether the run is itself inside ``jax.jit`` or ``jax.vmap``.
         coordinates: Those in which the method searches, unless they are the user's.
+        constraints: The known ones, if any.
+        layers: Puts a method behind the coordinates and the constraints.
+        on_host: Whether the method is stepped from Python, and so kept on a CPU.
         objective: The compiled objective times its sign, or ``None`` on the host.
         host_objective: The objective on the host, unless the user makes the measurements.
         host_reason: Why the run is on the host.
@@ -106,6 +132,9 @@ class Setup:
     marks: tuple[int, ...]
     traced: bool
     coordinates: Coordinates | None
+    constraints: KnownConstraints | None
+    layers: Callable[[Method], Method]
+    on_host: bool
     caller: Caller | None = None
     objective: TracedObjective | None = None
     host_objective: HostObjective | None = None
@@ -127,7 +156,24 @@ class Setup:
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The JAX settings under which the method runs."""
-        return _scope(self.layout)
+        return _scope(self.layout, self.on_host)
+
+    def plan_for(self, method: Method) -> Plan:
+        """The plan of this run with another method."""
+        with self.scope():
+            return _plan(self.layers(method), self.task, self.options)
+
+    def value_shape(self, settings: Settings) -> tuple[int, ...]:
+        """That of one measurement, in a run with these settings so far."""
+        count = self.options.constraint_count
+        if "multipliers" in settings and count != 0:
+            count = settings["multipliers"].shape[-1]
+        return () if count == 0 else (1 + (count or 1),)
+
+    def sample(self, count: int, settings: Settings) -> Sample:
+        """The phase that makes ``count`` measurements at the answer."""
+        shape = self.value_shape(settings)
+        return RowSample(count, width=shape[0]) if shape else Sample(count)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint or another process must match."""
@@ -143,6 +189,10 @@ class Setup:
         if self.coordinates is not None:
             found["scales_or_period"] = digest(self.coordinates.size)
             found["log_scale"] = digest(self.coordinates.is_log)
+        if self.constraints is not None:
+            found["constraints"] = self.constraints.fingerprint(self.layout, self.start, self.space)
+        if self.options.noisy_constraints:
+            found["noisy_constraints"] = True
         return found
 
     def record(self) -> dict[str, Any]:
@@ -190,15 +240,24 @@ def resolve_factory(factory: Callable[..., Method] | str) -> Callable[..., Metho
     return methods.FACTORIES[factory]
 
 
-def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs: int = 1) -> Setup:
+def plan_run(
+    layout: Layout,
+    start: Any,
+    options: Options,
+    constraints: KnownConstraints | None,
+    *,
+    traced: bool,
+    runs: int = 1,
+    on_host: bool = False,
+) -> Setup:
     """All of a setup but its objective. ``start`` is ``None`` if it is not known yet."""
     method = resolve_method(options.method)
-    budget, steps, final = _read_limits(options)
+    budget, steps = _read_limits(options)
     if not isinstance(options.maximize, bool | np.bool_):
         raise TypeError(f"`maximize` must be True or False, but got {options.maximize!r}.")
     key = key_words(options.key)
     key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
-    with _scope(layout):
+    with _scope(layout, on_host):
         space = read_space(
             layout,
             start,
@@ -206,6 +265,7 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs
             options.projection,
             options.integer,
             options.probe_outside,
+            constraints is not None,
         )
 
         def flatten(name: str, value: PyTree) -> Any:
@@ -215,8 +275,8 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs
         coordinates = read_coordinates(
             layout, start, space, options.scales, options.period, options.log_scale
         )
-        checks = options.target is not None, options.tol is not None
-        plan = make_plan(framed(method, coordinates), task, final, *checks)
+        layers = _layers(layout, start, space, options, coordinates, constraints)
+        plan = _plan(layers(method), task, options)
     check_result_size(layout, runs, plan.history_size(options.history))
     marks = plan.history_marks(options.history)
     limit = budget or steps
@@ -225,7 +285,49 @@ def plan_run(layout: Layout, start: Any, options: Options, *, traced: bool, runs
             f"`history` counts {'measurements' if budget else 'iterations'} here, and goes past "
             f"the run's {limit}. Drop the later points."
         )
-    return Setup(options, layout, start, key, space, method, task, plan, marks, traced, coordinates)
+    planned = (options, layout, start, key, space, method, task, plan, marks, traced)
+    return Setup(*planned, coordinates, constraints, layers, on_host)
+
+
+def _layers(
+    layout: Layout,
+    start: Any,
+    space: Space,
+    options: Options,
+    coordinates: Coordinates | None,
+    constraints: KnownConstraints | None,
+) -> Callable[[Method], Method]:
+    count, region = options.constraint_count, None
+    is_checked = start is not None and not is_traced(start)
+    if constraints is not None:
+        if is_checked:
+            constraints.check_start(layout, start, space)
+        region = constraints.region(layout)
+    is_log: Any = np.zeros(layout.size, bool) if coordinates is None else coordinates.is_log
+
+    def behind(method: Method) -> Method:
+        name = method.name
+        if count != 0:
+            method = NoisyMethod(method, count or 1, name)
+        method = framed(method, coordinates)
+        if region is not None:
+            method = ConfinedMethod(method, region, is_log, is_checked, name)
+        return method
+
+    return behind
+
+
+def _plan(method: Method, task: Task, options: Options) -> Plan:
+    final = options.final_measurements
+    if final is not None:
+        final = check_count("final_measurements", final, 0)
+    checks = options.target is not None, options.tol is not None
+    if final is not None or not options.noisy_constraints:
+        return make_plan(method, task, final, *checks)
+    if task.budget is not None:
+        return make_plan(method, task, final_count(task.budget), *checks)
+    plan = make_plan(method, task, 0, *checks)
+    return dataclasses.replace(plan, final=final_count(plan.measurements(plan.length)))
 
 
 def check_result_size(layout: Layout, runs: int, history_points: int) -> None:
@@ -237,11 +339,11 @@ def check_result_size(layout: Layout, runs: int, history_points: int) -> None:
         )
 
 
-def _scope(layout: Layout) -> contextlib.AbstractContextManager[Any]:
-    return applied(own_settings(x64=layout.dtype == np.float64))
+def _scope(layout: Layout, on_host: bool) -> contextlib.AbstractContextManager[Any]:
+    return applied(own_settings(x64=layout.dtype == np.float64) | (on_cpu() if on_host else {}))
 
 
-def _read_limits(options: Options) -> tuple[int | None, int | None, int | None]:
+def _read_limits(options: Options) -> tuple[int | None, int | None]:
     if (options.budget is None) == (options.steps is None):
         raise ValueError(
             "Pass exactly one of `budget` (the most measurements to make) and `steps` "
@@ -255,11 +357,18 @@ def _read_limits(options: Options) -> tuple[int | None, int | None, int | None]:
     if options.memory_limit is not None:
         check_positive("memory_limit", options.memory_limit)
 
-    def read(name: str, minimum: int) -> int | None:
-        value = getattr(options, name)
-        return None if value is None else check_count(name, value, minimum)
+    for name in ("tol", "target"):
+        if options.constraint_count != 0 and getattr(options, name) is not None:
+            raise ValueError(
+                f"`{name}` would end the run before it has made its answer meet the "
+                "`noisy_constraints`. Leave it out, and set `budget` instead."
+            )
 
-    return read("budget", 1), read("steps", 1), read("final_measurements", 0)
+    def read(name: str) -> int | None:
+        value = getattr(options, name)
+        return None if value is None else check_count(name, value)
+
+    return read("budget"), read("steps")
 
 
 def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
@@ -271,6 +380,14 @@ def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
         raise TypeError(f"`executor` must be a concurrent.futures one, not {options.executor!r}.")
     if options.executor is not None and options.batched:
         raise ValueError("A batched objective gets all its points at once, so drop `executor`.")
+    if isinstance(options.batched, str):
+        check_choice("kind of batch", options.batched, ["iteration"])
+    if options.batch_size is not None:
+        check_count("batch_size", options.batch_size)
+        if not options.batched or options.batched == "iteration":
+            raise ValueError(
+                "`batch_size` limits the calls of `batched=True`. Pass that, or drop it."
+            )
     if options.measurement_timeout is not None:
         check_positive("measurement_timeout", options.measurement_timeout)
         if options.executor is None:
@@ -279,6 +396,15 @@ def read_objective(fun: Callable[..., Any], options: Options) -> Caller:
                 "left behind. Pass one, such as concurrent.futures.ThreadPoolExecutor(4)."
             )
     seeded = not takes_key(fun) and takes_seed(fun, 1 + len(options.args))
-    caller = Caller(fun, "seed" if seeded else "key", options.sign)
+    caller = Caller(fun, "seed" if seeded else "key", options.sign, options.constraint_count != 0)
     caller.check_crn(options.crn)
     return caller
+
+
+def with_counted_constraints(options: Options, objective: TracedObjective) -> Options:
+    """``options`` with the number of noisy constraints that the compiled objective returns."""
+    if options.constraint_count == 0:
+        return options
+    count = objective.program.jaxpr.out_avals[0].size - 1
+    check_constraint_count(count, options.constraint_count or count)
+    return dataclasses.replace(options, noisy_constraints=count)

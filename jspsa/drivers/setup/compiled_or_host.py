@@ -21,8 +21,10 @@ from jspsa.drivers.setup.arguments import (
     plan_run,
     read_objective,
     resolve_method,
+    with_counted_constraints,
 )
 from jspsa.drivers.setup.host_objective import HostObjective
+from jspsa.drivers.setup.known_constraints import read_constraints
 from jspsa.drivers.setup.layout import Layout, read_start
 from jspsa.drivers.setup.tracing import (
     NeedsHostError,
@@ -60,6 +62,11 @@ def prepare(
     """
     caller = None if fun is None else read_objective(fun, options)
     method = resolve_method(options.method)
+    if options.constraint_count != 0 and options.final_measurements in (0, 1):
+        raise ValueError(
+            "The final measurements show whether the `noisy_constraints` hold, so "
+            "`final_measurements` must be at least 2. Leave it out for a twentieth of the run."
+        )
     traced = inside_transformation((x0, options.key, options.args, method, options.bounds))
     # Before any call, since an objective may change its arguments.
     is_compared = not traced and (options.checkpoint is not None or jax.process_count() > 1)
@@ -79,6 +86,8 @@ class _Choice:
 
     def __post_init__(self) -> None:
         self.layout, self.start = read_start(self.x0, stacked=self.stacked, traced=self.traced)
+        given, outside = self.options.constraints, self.options.probe_outside
+        self.constraints = read_constraints(given, self.layout, self.start, outside)
 
     def make(self, was_compiled: bool | None) -> Setup:
         caller, options = self.caller, self.options
@@ -172,25 +181,42 @@ class _Choice:
     def _with_program(self, layout: Layout, objective: TracedObjective) -> Setup:
         if is_traced(objective) and not self.traced:
             return self._as_traced()
-        return dataclasses.replace(self._planned(layout), objective=objective)
+        options = with_counted_constraints(self.options, objective)
+        return dataclasses.replace(self._planned(layout, options), objective=objective)
 
     def _as_traced(self) -> Setup:
         return dataclasses.replace(self, traced=True).make(None)
 
     def _on_host(self, reason: str) -> Setup:
         layout, options = self.layout.on_host(), self.options
-        setup = dataclasses.replace(self._planned(layout), host_reason=reason)
+        setup = dataclasses.replace(
+            self._planned(layout, options, on_host=True), host_reason=reason
+        )
         if self.caller is None:
             return setup
         waiter = Waiter(options.measurement_timeout)
         calls = HostObjective(
-            self.caller, layout, options.args, options.batched, options.executor, waiter
+            self.caller,
+            layout,
+            options.args,
+            options.batched,
+            options.batch_size,
+            options.executor,
+            waiter,
         )
         return dataclasses.replace(setup, host_objective=calls)
 
-    def _planned(self, layout: Layout) -> Setup:
+    def _planned(self, layout: Layout, options: Options, *, on_host: bool = False) -> Setup:
         start = self.start.astype(layout.dtype)
-        return plan_run(layout, start, self.options, traced=self.traced, runs=self.runs)
+        return plan_run(
+            layout,
+            start,
+            options,
+            self.constraints,
+            traced=self.traced,
+            runs=self.runs,
+            on_host=on_host,
+        )
 
 
 def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | None:

@@ -22,15 +22,18 @@ def read_space(
     projection: Callable[[PyTree], PyTree] | None,
     integer: PyTree,
     probe_outside: bool,
+    has_constraints: bool,
 ) -> Space:
     """The feasible set, once ``start`` (one row or several) is known to lie within the bounds."""
-    if projection is not None and (bounds is not None or integer is not None):
+    if projection is not None and (bounds is not None or integer is not None or has_constraints):
         raise ValueError(
-            "`projection` cannot be combined with `bounds` or `integer`: projecting onto one set "
-            "and then the other can leave the first. Let the projection enforce both."
+            "`projection` cannot be combined with `bounds`, `integer` or `constraints`: projecting "
+            "onto one set and then the other can leave the first. Let the projection enforce both."
         )
-    if probe_outside and bounds is None and projection is None:
-        raise ValueError("`probe_outside=True` has no effect without `bounds` or `projection`.")
+    if probe_outside and bounds is None and projection is None and not has_constraints:
+        raise ValueError(
+            "`probe_outside=True` has no effect without `bounds`, `constraints` or `projection`."
+        )
     grid = None if integer is None else _read_grid(layout, integer)
     lower = upper = None
     if bounds is not None:

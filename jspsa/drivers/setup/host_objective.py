@@ -2,21 +2,32 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._keys import wrap_words
-from jspsa._objective import Caller, NotScalarError, check_scalar
+from jspsa._keys import seeds_of, wrap_words
+from jspsa._objective import (
+    Caller,
+    NotScalarError,
+    as_row,
+    check_constraint_count,
+    check_scalar,
+    constraint_values,
+    loss_and_values,
+)
+from jspsa._settings import applied, on_cpu
 from jspsa.drivers.setup.layout import Layout
 from jspsa.drivers.setup.waiting import OutOfTimeError, Waiter
 from jspsa.drivers.setup.workers import NoiseCheck, Task
 
 #: The flat point of each index. A function, since all the points together may not fit in memory.
 Points: TypeAlias = Callable[[int], np.ndarray]
+#: A measurement: a loss, or with noisy constraints the loss and then their values.
+Value: TypeAlias = float | list[float]
 
 
 class ExecutorClosedError(RuntimeError):
@@ -28,7 +39,8 @@ class HostObjective:
     caller: Caller
     layout: Layout
     args: tuple[Any, ...]
-    batched: bool = False
+    batched: bool | str = False
+    batch_size: int | None = None
     executor: Executor | None = None
     waiter: Waiter = dataclasses.field(default_factory=Waiter)
     _noise: NoiseCheck = dataclasses.field(default_factory=NoiseCheck)
@@ -36,15 +48,15 @@ class HostObjective:
     def measure(
         self,
         points: Points,
-        key_words: np.ndarray,
-        values: dict[int, float],
+        draws: np.ndarray,
+        values: dict[int, Value],
         deadline: float = math.inf,
     ) -> None:
-        """Fill in the missing ``values``, one for each key. An exception loses none.
+        """Fill in the missing ``values``, one for each row of ``draws``. An exception loses none.
 
         An executor is waited for until shortly after ``deadline``, on the monotonic clock.
         """
-        randomness = self.randomness(key_words)
+        randomness = self.randomness(draws)
         try:
             if self.executor is not None:
                 self._parallel(points, randomness, values, deadline)
@@ -62,30 +74,55 @@ class HostObjective:
             )
         return error
 
-    def randomness(self, key_words: np.ndarray) -> Any:
-        """What the objective takes for each key: a key, a seed or nothing; stacked, if batched."""
+    def randomness(self, draws: np.ndarray) -> Any:
+        """What the objective takes for each point: a key, a seed or nothing; stacked, if batched.
+
+        A row of ``draws`` holds a key's two words, or the one seed that was made of them.
+        """
         if self.caller.name is None:
-            return [None] * len(key_words)
+            return [None] * len(draws)
         if self.caller.name == "key":
-            return wrap_words(key_words) if self.batched else list(map(wrap_words, key_words))
-        seeds = as_seeds(key_words)
+            with applied(on_cpu()):
+                return wrap_words(draws) if self.batched else list(map(wrap_words, draws))
+        seeds = draws[:, 0].astype(np.int64) if draws.shape[1] == 1 else as_seeds(draws)
         return seeds if self.batched else seeds.tolist()
 
-    def _serial(self, points: Points, randomness: Any, values: dict[int, float]) -> None:
+    def read(self, output: Any) -> Value:
+        return as_value(output, with_constraints=self.caller.with_constraints)
+
+    def at_once(self, points: np.ndarray, randomness: Any) -> np.ndarray:
+        """One call of a batched objective: a loss for each point, or a row with its constraints."""
+        count, source = len(points), "A batched objective must return"
+        output = self.caller(randomness, self.layout.for_objective(points), *self.args)
+        if not self.caller.with_constraints:
+            return as_numbers(output, count, source)
+        losses, values = loss_and_values(output)
+        values = constraint_values(values, np)
+        if values.shape[:1] != (count,):
+            raise NotScalarError(
+                f"{source} the values of `noisy_constraints` with a first axis for the {count} "
+                f"points, but their shape is {values.shape}."
+            )
+        return np.column_stack([as_numbers(losses, count, source), values.reshape(count, -1)])
+
+    def _serial(self, points: Points, randomness: Any, values: dict[int, Value]) -> None:
         for index, own in enumerate(randomness):
             if index not in values:
                 point = self.layout.for_objective(points(index))
-                values[index] = as_number(self.caller(own, point, *self.args))
+                values[index] = self.read(self.caller(own, point, *self.args))
 
-    def _batch(self, points: Points, randomness: Any, values: dict[int, float]) -> None:
+    def _batch(self, points: Points, randomness: Any, values: dict[int, Value]) -> None:
         count = len(randomness)
-        stacked = self.layout.for_objective(np.stack([points(index) for index in range(count)]))
-        output = self.caller(randomness, stacked, *self.args)
-        numbers = as_numbers(output, count, "A batched objective must return")
-        values.update(enumerate(numbers.tolist()))
+        size = int(self.batch_size or count)
+        for first in range(0, count, size):
+            indices = range(first, min(first + size, count))
+            if not values.keys() >= set(indices):
+                own = randomness if size >= count else randomness[first : first + size]
+                found = self.at_once(np.stack(list(map(points, indices))), own)
+                values.update(zip(indices, found.tolist(), strict=True))
 
     def _parallel(
-        self, points: Points, randomness: Any, values: dict[int, float], deadline: float
+        self, points: Points, randomness: Any, values: dict[int, Value], deadline: float
     ) -> None:
         futures = {
             index: self._submit(own, points(index))
@@ -105,7 +142,7 @@ class HostObjective:
                         continue
                     reply = future.result()
                     self._noise.check(reply, self.caller.name and repr(randomness[index]))
-                    values[index] = as_number(reply.value)
+                    values[index] = self.read(reply.value)
                 except OutOfTimeError as error:
                     late = error
                 except Exception as error:  # The other measurements are still worth keeping.
@@ -133,17 +170,25 @@ class HostObjective:
 
 
 def as_seeds(key_words: np.ndarray) -> np.ndarray:
-    """A seed for each key, in 31 bits, which any simulator takes."""
-    # Mixed, since keys are evenly spaced, and a simple generator would pass that on.
-    mixed = [np.random.SeedSequence(words).generate_state(1)[0] for words in key_words]
-    return np.array(mixed, np.int64) >> 1
+    return seeds_of(key_words).astype(np.int64)
 
 
-def as_number(value: Any) -> float:
-    if not isinstance(value, float):
-        check_scalar(value)
-        value = value.item() if hasattr(value, "item") else value
-    return float(value)
+def as_value(output: Any, *, with_constraints: bool) -> Value:
+    """A lone NaN stands for a failed measurement, with or without constraints."""
+    if with_constraints and not (isinstance(output, float) and math.isnan(output)):
+        return as_row(output, np).astype(float).tolist()
+    if not isinstance(output, float):
+        check_scalar(output)
+        output = output.item() if hasattr(output, "item") else output
+    return float(output)
+
+
+def as_table(values: Sequence[Value]) -> np.ndarray:
+    """A row for each measurement. Unless some hold constraints, a row is one number."""
+    widths = [len(value) for value in values if isinstance(value, list)] or [1]
+    for width in set(widths):
+        check_constraint_count(width - 1, widths[0] - 1)
+    return np.array([v if isinstance(v, list) else [v] * widths[0] for v in values])
 
 
 def as_numbers(values: Any, count: int, source: str) -> np.ndarray:

@@ -17,7 +17,7 @@ from jspsa._effects import Effects, WouldWrite, observe
 from jspsa._jaxprs import Fingerprint, array_digest, reads_first_input
 from jspsa._keys import wrap_words
 from jspsa._lapack import evaluate_safely
-from jspsa._objective import Caller
+from jspsa._objective import Caller, as_row
 from jspsa._structs import static, struct
 from jspsa.drivers.setup.layout import Layout
 from jspsa.estimators.measuring import as_measurement
@@ -122,6 +122,8 @@ class _Trace:
             point = layout.for_objective(x)
             with observe(caller.fun, *others, forbid_writes=not insist) as self.effects:
                 value = caller(key, point, *args, **keywords)
+            if caller.with_constraints:
+                return as_row(value, jnp).astype(layout.dtype).at[0].multiply(caller.sign)
             value = as_measurement(value).astype(layout.dtype)
             return value if caller.sign > 0 else -value
 

@@ -13,8 +13,9 @@ from jspsa._authors import Author, author_of_file
 from jspsa._checks import is_traced
 from jspsa._compiling import host_options
 from jspsa._effects import Effects, observe
-from jspsa._settings import applied, own_settings
-from jspsa.drivers.setup.host_objective import HostObjective, as_number
+from jspsa._objective import telling_part
+from jspsa._settings import applied, on_cpu, own_settings
+from jspsa.drivers.setup.host_objective import HostObjective, Value
 from jspsa.drivers.setup.tracing import is_array
 from jspsa.estimators.gradient import AT_ONCE
 from jspsa.kernels.flat_kernel import FlatKernel
@@ -43,12 +44,14 @@ class Trial:
     takes_jax: bool = False
     only_for_jax_arrays: bool = False
     is_traced: bool = False
-    values: dict[int, float] = dataclasses.field(default_factory=dict)
+    values: dict[int, Value] = dataclasses.field(default_factory=dict)
     failure: BaseException | None = None
     seconds: float = 0.0
 
 
 class _Reply(NamedTuple):
+    output: Any
+    #: The part of it that shows whether the objective is JAX code.
     value: Any
     error: BaseException | None
     effects: Effects
@@ -68,9 +71,9 @@ def try_objective(
     that does so, and has no effects, is called once more to see what it makes of JAX's.
     """
     first = dataclasses.replace(kernel, phases=kernel.phases[:1], starts=(0,), measured=(0,))
-    # With the host loop's options, so that both round alike.
-    options = host_options(first.phases[0].steps * first.phases[0].num_points * first.size)
-    with applied(own_settings(x64=True)):
+    with applied(own_settings(x64=True) | on_cpu()):
+        # With the host loop's options, so that both round alike.
+        options = host_options(first.phases[0].steps * first.phases[0].num_points * first.size)
         first_points = jax.jit(_first_points, compiler_options=options)
         points, words = map(np.asarray, first_points(first, start, key_words))
     randomness, trial = objective.randomness(words), Trial()
@@ -79,13 +82,14 @@ def try_objective(
         x, args = objective.layout.for_objective(points[index]), objective.args
         if as_jax:
             x, args = jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, (x, args))
-        value = error = None
+        output = error = None
         with observe(objective.caller.fun, objective.args) as effects:
             try:
-                value = objective.caller(randomness[index], x, *args)
+                output = objective.caller(randomness[index], x, *args)
             except (Exception, KeyboardInterrupt) as raised:
                 error = raised
-        return _Reply(value, error, effects)
+        value = telling_part(output) if objective.caller.with_constraints else output
+        return _Reply(output, value, error, effects)
 
     started = time.monotonic()
     for index in range(len(points)):
@@ -94,7 +98,7 @@ def try_objective(
             break
         if is_traced(reply.value):
             return Trial(is_traced=True)
-        trial.values[index] = as_number(reply.value)
+        trial.values[index] = objective.read(reply.output)
         may_be_jax = isinstance(reply.value, jax.Array) or (offer_jax and _is_numpy(reply.value))
         if reply.effects.noise or not (may_be_jax and reply.effects.other):
             break
