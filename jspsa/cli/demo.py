@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     tuned = compare(**setting)
     marks = [mark for mark in setting["history"] if mark < _DEFAULT_BUDGET]
-    short: dict[str, Any] = {
+    short = {
         "methods": {_DEFAULT: "auto"},
         "budget": _DEFAULT_BUDGET,
         "history": [*marks, _DEFAULT_BUDGET],
@@ -56,8 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _speed(setting: dict[str, Any]) -> str:
     """Runs SPSA's study again, now that it is compiled."""
+    alone: dict[str, Any] = {"methods": [setting["methods"]["SPSA"]]}
     started = time.perf_counter()
-    [entry] = compare(**setting | {"methods": {"SPSA": setting["methods"]["SPSA"]}})
+    [entry] = compare(**setting | alone)
     seconds, millions = time.perf_counter() - started, np.sum(entry.study.nfev) / 1e6
     return (
         f"Speed: SPSA's {millions:.3g} million measurements took {seconds:.2g} s once compiled, "
