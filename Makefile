@@ -4,11 +4,14 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs notebooks bench
 
+# On the small matrices of the default method, OpenBLAS's threads only get in each other's way.
+demo test notebooks: export OPENBLAS_NUM_THREADS = 1
+
 demo: $(VENV)/plot.stamp
 	$(BIN)/jspsa demo --plot demo.png
 
 test: $(VENV)/test.stamp
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/test.stamp $(VENV)/lint.stamp
 	$(BIN)/ruff check .
