@@ -23,8 +23,6 @@ class AxisState(NamedTuple):
     #: Of the last round: each axis's reach, and its response; 0 if it showed none.
     last_reach: jax.Array
     last_response: jax.Array
-    #: The response that all axes should have.
-    level: jax.Array
 
 
 @struct
@@ -35,7 +33,7 @@ class AxisSurvey(Survey):
         reach, zero = cautious_width(x, self.space), jnp.zeros((), x.dtype)
         choices = jnp.stack([jnp.log(reach)] * 3)
         baseline = Baseline(zero, Noise.of(zero, 0))
-        return AxisState(x, baseline, reach, choices, 0 * x, reach, 0 * x, zero)
+        return AxisState(x, baseline, reach, choices, 0 * x, reach, 0 * x)
 
     def direction(self, key: jax.Array, state: AxisState, pair: jax.Array) -> jax.Array:
         return jax.nn.one_hot(pair, self.pairs, dtype=state.x.dtype)
@@ -69,7 +67,7 @@ class AxisSurvey(Survey):
         choices = jnp.where(inert[None], choices[:1], choices)
         gradient = jnp.where(finite, slope / reach, state.gradient)
         last = reach, jnp.where(finite & seen, response, 0)
-        return AxisState(state.x, baseline, chosen, choices, gradient, *last, level)
+        return AxisState(state.x, baseline, chosen, choices, gradient, *last)
 
     def report(self, state: AxisState) -> Settings:
         measured = median(state.choices.T)
@@ -86,7 +84,6 @@ class AxisSurvey(Survey):
             "noise": state.baseline.noise.deviation,
             "scales": scales,
             "gradient": state.gradient * scales,
-            "curvature": 2 * state.level * jnp.exp(2 * (pooled - excess - measured)),
         }
 
 

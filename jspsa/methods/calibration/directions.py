@@ -53,9 +53,7 @@ class DirectionSurvey(Survey):
         scales = natural if self.scales is None else jnp.asarray(self.scales, x.dtype)
         ratio = scales / natural
         size, ratio = 1 / ratio.max(), ratio / ratio.max()
-        shares = jnp.ones_like(x)
-        if surveyed:
-            shares = settings["curvature"] / settings["curvature"].max() * ratio**2
+        shares = ratio**2 if surveyed else jnp.ones_like(x)
         noise = Noise.of(settings["noise"], 3) if surveyed else Noise.of(zero, 0)
         widest = widest_within(x, usual_width(x, self.space), self.space)
         # A large start is often a positive quantity, with a pole or a kink at zero.

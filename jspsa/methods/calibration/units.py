@@ -32,9 +32,7 @@ def widest_within(x: jax.Array, usual: jax.Array, space: Space) -> jax.Array:
         return jnp.where((space.project(x) == x).all(), jnp.inf, usual)
     if space.lower is None or space.upper is None:
         return jnp.full_like(x, jnp.inf)
-    room = jnp.minimum(x - space.lower, space.upper - x)
-    if space.probe_outside:
-        room = space.upper - space.lower
+    room = space.upper - space.lower if space.probe_outside else space.room(x)
     return jnp.maximum(usual, constants.ROOM_SHARE * room)
 
 

@@ -18,7 +18,11 @@ from jspsa.methods.noise import rounding
 
 # The level is this many times the error that noise would leave in an unaveraged eigenvalue.
 _CONTRAST = 2.2
-_AXIS_CONTRAST = 28.0
+_AXIS_CONTRAST = 10.0
+# Bold first steps would scatter the iterate along flat directions, where noise then keeps it. So
+# the first model overstates the curvature, once for each so many steps a parameter.
+_STEPS_PER_CAUTION = 25
+_MOST_CAUTION = 10.0
 # Far from the minimum, a probe's rise from curvature is this share of that from slope.
 _RISE_PER_SLOPE = 0.15
 # The clock's pace while the iterates wander: the step size then falls as 1 / (pace k).
@@ -40,15 +44,18 @@ _MOST_UNCERTAINTY = 0.5
 
 def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: Settings) -> Model:
     """The calibration's diagonal model. The first ``reshape`` fills in the zeros."""
+    caution = jnp.clip(phase.steps / (_STEPS_PER_CAUTION * x.size), 1, _MOST_CAUTION)
+    settings = settings | {"curvature": caution.astype(x.dtype) * settings["curvature"]}
     scales, typical = settings["scales"], settings["curvature"].mean()
     distance = jnp.linalg.norm(settings["slope"] / typical)
     wanted = jnp.minimum(2 * _RISE_PER_SLOPE * distance / x.size, 0.3 / math.sqrt(x.size))
     c = jnp.maximum(settings["c"], wanted)
     hessian = phase.first_hessian(settings, scales) / typical
     zero, vector, matrix = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros_like(hessian)
-    # How far a parameter must move alone to raise the loss as much as all do, and above the noise.
-    rise = jnp.maximum(x.size * typical * settings["c"] ** 2, _AXIS_CONTRAST * settings["noise"])
-    units = scales * jnp.sqrt(rise / typical)
+    # How far a parameter must move alone to raise the loss above the noise; at least a probe.
+    units = scales * jnp.maximum(
+        settings["c"], jnp.sqrt(_AXIS_CONTRAST * settings["noise"] / typical)
+    )
     box = walls.Walls(vector > 0, units, vector, vector, vector, matrix, zero + 1)
     return Model(
         basis=jnp.diag(c * scales),
