@@ -1,10 +1,9 @@
 """The first-order recursion ``x <- project(x - a_k g + b (x - x_previous))``, as a phase."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jspsa._structs import PyTree, Scalar, static, struct
 from jspsa.constraints import Space
@@ -12,6 +11,9 @@ from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.gains import ALPHA, GAMMA, Gain, PowerDecay
 from jspsa.methods import calibration
 from jspsa.methods.base import Phase, Settings
+
+if TYPE_CHECKING:
+    import optax
 
 # Injected noise is gone by this share of the run, so that the rest can settle.
 _NOISY_SHARE = 0.8
@@ -44,7 +46,7 @@ class Descent(Phase):
     #: The first iteration whose iterate enters the average.
     average_from: int | None = None
     injected_noise: Gain | None = None
-    optimizer: optax.GradientTransformation | None = static(default=None)
+    optimizer: "optax.GradientTransformation | None" = static(default=None)
 
     @property
     def num_points(self) -> int:

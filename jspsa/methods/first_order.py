@@ -1,9 +1,8 @@
 """SPSA, RDSA and FDSA: one recursion, three gradient estimators."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from jspsa import estimators
 from jspsa._checks import as_float, check_fraction, check_number
@@ -15,6 +14,9 @@ from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.descent import Descent
 from jspsa.methods.guarded import Guarded
 from jspsa.perturbations import Perturbation
+
+if TYPE_CHECKING:
+    import optax
 
 # Spall's guideline for the stability constant A.
 _STABILITY_SHARE = 0.1
@@ -35,7 +37,7 @@ class FirstOrder(Method):
     scales: PyTree
     average: float = static()
     injected_noise: Gain | None
-    optimizer: optax.GradientTransformation | None = static()
+    optimizer: "optax.GradientTransformation | None" = static()
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
         self._check_grid(task)
@@ -96,7 +98,7 @@ def spsa(
     scales: PyTree = None,
     average: bool | float = False,
     injected_noise: Gain | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
 ) -> Method:
     """Simultaneous perturbation stochastic approximation: two measurements a step, for any ``p``.
 
@@ -157,7 +159,7 @@ def rdsa(
     scales: PyTree = None,
     average: bool | float = False,
     injected_noise: Gain | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
 ) -> Method:
     """Random directions stochastic approximation: :func:`spsa` for directions of any law.
 
@@ -193,7 +195,7 @@ def fdsa(
     scales: PyTree = None,
     average: bool | float = False,
     injected_noise: Gain | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
 ) -> Method:
     """Finite-difference stochastic approximation: ``2p`` measurements a step.
 
@@ -229,9 +231,11 @@ def _assemble(
     scales: PyTree,
     average: bool | float,
     injected_noise: Gain | None,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
 ) -> FirstOrder:
     if optimizer is not None:
+        import optax  # Here, since it slows every import of jspsa.
+
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(f"`optimizer` must be like optax.adam(0.01), but got {optimizer!r}.")
         for option, value in {"a": a, "A": A, "alpha": alpha, "momentum": momentum}.items():

@@ -56,10 +56,9 @@ class Guarded(Phase):
     def _narrowing(self, state: GuardedState) -> jax.Array:
         """The factor on probes and steps. A loss often has a pole or a kink at a bound."""
         space, x = self.inner.space, state.inner.x
-        if space.lower is None or space.upper is None or space.probe_outside:
+        if space.lower is None or space.probe_outside:
             return state.caution
-        room = jnp.minimum(x - space.lower, space.upper - x)
-        share = constants.NEAR_BOUND * room / state.reach
+        share = constants.NEAR_BOUND * space.room(x) / state.reach
         return state.caution * jnp.clip(share, constants.NEAR_BOUND / 2, 1)
 
     def ask(self, key: jax.Array, k: jax.Array, state: GuardedState) -> jax.Array:
