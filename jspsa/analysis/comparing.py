@@ -15,7 +15,7 @@ from jspsa.drivers.display.escaping import one_line
 from jspsa.drivers.loop.progress import labelled
 from jspsa.drivers.parallel.dispatch import run_batch
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
-from jspsa.drivers.setup.arguments import Options, resolve_method
+from jspsa.drivers.setup.options import Options, resolve_method
 from jspsa.methods.base import Method
 from jspsa.problems import Problem
 

@@ -14,9 +14,10 @@ from jspsa._checks import check_choice, check_count
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.replicate import replication_keys
-from jspsa.drivers.setup.arguments import Options, Setup
+from jspsa.drivers.setup.arguments import Setup
 from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.host_objective import ExecutorClosedError
+from jspsa.drivers.setup.options import Options
 from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.problems import Problem
 from jspsa.problems.problem import METRICS

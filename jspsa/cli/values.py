@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from jspsa._checks import check_choice
-from jspsa.drivers.setup.arguments import resolve_factory
+from jspsa.drivers.setup.options import resolve_factory
 from jspsa.methods import Method
 
 

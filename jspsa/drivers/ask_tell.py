@@ -14,9 +14,9 @@ from jspsa.drivers.loop.host import Exchange, fitted
 from jspsa.drivers.loop.report import result_of
 from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.results import Result, Status
-from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.host_objective import as_numbers, as_seeds, as_table, as_value
+from jspsa.drivers.setup.options import Options
 from jspsa.methods.base import Method
 
 

@@ -10,15 +10,10 @@ import numpy as np
 
 from jspsa._keys import KeyLike
 from jspsa._structs import PyTree
-from jspsa.drivers.setup.arguments import (
-    Options,
-    Setup,
-    plan_run,
-    read_objective,
-    with_counted_constraints,
-)
+from jspsa.drivers.setup.arguments import Setup, plan_run
 from jspsa.drivers.setup.known_constraints import read_constraints
 from jspsa.drivers.setup.layout import read_start
+from jspsa.drivers.setup.options import Options, read_objective, with_counted_constraints
 from jspsa.drivers.setup.tracing import TracedObjective, insist_on_program
 from jspsa.kernels.flat_kernel import FlatKernel, KernelState
 from jspsa.kernels.stepping import streams_of

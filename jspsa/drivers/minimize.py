@@ -19,8 +19,8 @@ from jspsa.drivers.loop.report import result_of
 from jspsa.drivers.loop.stop_rules import StoppableRun
 from jspsa.drivers.parallel.chunk_size import tune_one
 from jspsa.drivers.results import Result, Status
-from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.options import Options
 from jspsa.methods.base import Method
 
 

@@ -23,9 +23,10 @@ from jspsa.drivers.files.study_checkpoint import was_compiled
 from jspsa.drivers.loop.report import shaped
 from jspsa.drivers.parallel.dispatch import Batch, Rows, run_batch
 from jspsa.drivers.results import Info, Study
-from jspsa.drivers.setup.arguments import Options, Setup
+from jspsa.drivers.setup.arguments import Setup
 from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.layout import is_number_list
+from jspsa.drivers.setup.options import Options
 from jspsa.kernels.stepping import PerLane, streams_of
 from jspsa.methods.base import Method
 

@@ -16,7 +16,7 @@ from jspsa.drivers.files.fingerprint import describe
 from jspsa.drivers.parallel.dispatch import Batch, run_batch
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
 from jspsa.drivers.results import Info, Study
-from jspsa.drivers.setup.arguments import Options, resolve_factory
+from jspsa.drivers.setup.options import Options, resolve_factory
 from jspsa.kernels.stepping import PerLane
 from jspsa.methods.base import Method, Phase
 

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jspsa
-from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.options import Options
 
 
 @given(st.integers(60, 10**6), st.integers(1, 4), st.booleans())

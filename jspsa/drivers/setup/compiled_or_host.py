@@ -15,17 +15,16 @@ from jspsa._notices import notify
 from jspsa._objective import Caller, NotScalarError
 from jspsa._structs import PyTree
 from jspsa.drivers.files.fingerprint import describe_args
-from jspsa.drivers.setup.arguments import (
+from jspsa.drivers.setup.arguments import Setup, plan_run
+from jspsa.drivers.setup.host_objective import HostObjective
+from jspsa.drivers.setup.known_constraints import read_constraints
+from jspsa.drivers.setup.layout import Layout, read_start
+from jspsa.drivers.setup.options import (
     Options,
-    Setup,
-    plan_run,
     read_objective,
     resolve_method,
     with_counted_constraints,
 )
-from jspsa.drivers.setup.host_objective import HostObjective
-from jspsa.drivers.setup.known_constraints import read_constraints
-from jspsa.drivers.setup.layout import Layout, read_start
 from jspsa.drivers.setup.tracing import (
     NeedsHostError,
     TracedObjective,

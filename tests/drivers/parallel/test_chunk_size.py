@@ -3,8 +3,8 @@ import jax.numpy as jnp
 
 import jspsa
 from jspsa.drivers.parallel import chunk_size
-from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.options import Options
 
 METHOD = jspsa.methods.spsa(a=0.5, A=10, c=0.5)
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds
 
 import jspsa
-from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.options import Options
 
 METHOD = jspsa.methods.spsa(a=0.1, c=0.1)
 

@@ -26,8 +26,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jspsa
-from jspsa.drivers.setup.arguments import Options
 from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.options import Options
 
 METHOD = jspsa.methods.spsa(a=0.1, c=0.1)
 GENERATOR = np.random.default_rng(0)
