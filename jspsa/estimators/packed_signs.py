@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._structs import PyTree, struct
+from jspsa._threefry import Words, hash_counter, to_bits
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.perturbations import Shape, packed_shape, unpack_signs
 
@@ -15,8 +16,6 @@ from jspsa.perturbations import Shape, packed_shape, unpack_signs
 _MOST_DIRECTIONS = 32
 # A leaf with fewer numbers does not repay the time that a written-out hash takes to compile.
 _SMALL = 2**16
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_KEY_PARITY = 0x1BD11BDA
 
 
 @struct
@@ -74,23 +73,10 @@ def random_words(key: jax.Array, shape: Shape) -> jax.Array:
     count = math.prod(shape)
     if not jax.threefry_partitionable.value:
         return jax.random.bits(key, shape, jnp.uint32)
-    data = jax.random.key_data(key)
+    data, counters = jax.random.key_data(key), jnp.arange(count, dtype=jnp.uint32)
     # The branch is always taken. It stops XLA from hashing again for each sign that it unpacks.
     return jax.lax.cond(
         (data[0] | 1) > 0,
-        lambda: _threefry(data, jnp.arange(count, dtype=jnp.uint32)).reshape(shape),
+        lambda: to_bits(hash_counter(Words(*data), counters), 32).reshape(shape),
         lambda: jnp.zeros(shape, jnp.uint32),
     )
-
-
-def _threefry(key: jax.Array, counters: jax.Array) -> jax.Array:
-    """Threefry-2x32 of Salmon, Moraes, Dror and Shaw, with its two output words combined."""
-    keys = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_KEY_PARITY))
-    x, y = keys[0], keys[1] + counters
-    for done in range(1, 21):
-        turn = _ROTATIONS[(done - 1) % 8]
-        x = x + y
-        y = x ^ (y << turn | y >> 32 - turn)
-        if done % 4 == 0:
-            x, y = x + keys[done // 4 % 3], y + keys[(done // 4 + 1) % 3] + done // 4
-    return x ^ y

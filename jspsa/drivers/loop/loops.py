@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._compiling import CompilerOptions, quick_options
+from jspsa._compiling import CompilerOptions, available, quick_options
 from jspsa._structs import PyTree
 from jspsa.drivers.loop.cpu.lanes import map_last_axis
 from jspsa.drivers.loop.cpu.work import work_per_operation
 from jspsa.drivers.setup.tracing import Program, TracedObjective
 from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes
 
+_WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _creating = threading.Lock()
 
 
@@ -28,12 +29,14 @@ class Tuning:
         rewrite: Pass each iteration through :mod:`jspsa.drivers.loop.cpu`.
         lanes_last: Keep the replications on the last axis.
         own_thread: Other chunks keep the other cores busy, so splitting a kernel would only cost.
+        wide: There are enough lanes that even a small inner loop is best run as several kernels.
         optimised: False for a phase too short to repay the time that optimising it would take.
     """
 
     rewrite: bool = False
     lanes_last: bool = False
     own_thread: bool = False
+    wide: bool = False
     optimised: bool = True
 
     def unoptimised(self) -> "Tuning":
@@ -41,13 +44,16 @@ class Tuning:
         return dataclasses.replace(self, rewrite=self.lanes_last, optimised=False)
 
     def compiler_options(self) -> CompilerOptions | None:
-        # The first would drop the rewrite's barriers before fusion, and the second splits large
-        # kernels. XLA ignores a pass that it does not know.
+        # The first would drop the rewrite's barriers before fusion, and the second cannot compile
+        # them. The third splits large kernels. XLA ignores a pass that it does not know.
         passes = ["cse_barrier_expander"] * self.rewrite
+        passes += ["small-while-loop-hoisting"] * self.wide
         passes += ["cpu-parallel-task-assigner"] * self.own_thread
         chosen = {"xla_disable_hlo_passes": ",".join(passes)} if passes else {}
         if not self.optimised or (self.rewrite and not self.lanes_last):
             chosen |= quick_options(optimised=self.optimised)
+        elif self.lanes_last:
+            chosen |= available(_WIDEST_VECTORS)
         return chosen or None
 
 
@@ -133,6 +139,11 @@ def _loop(
         return PerLane(jax.lax.fori_loop(k, stop, lambda k, c: mapped(k, (parts, c)), carry.value))
     last_parts, last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (parts, carry.value))
     last = jax.lax.fori_loop(
-        k, stop, lambda k, c: map_last_axis(one_lane, k, (last_parts, c)), last
+        k,
+        stop,
+        lambda k, c: map_last_axis(
+            one_lane, k, (last_parts, c), optimised=tuning.optimised, wide=tuning.wide
+        ),
+        last,
     )
     return PerLane(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), last))

@@ -2,5 +2,6 @@
 
 XLA vectorises along an array's last axis, and a parameter vector is often too short for that, so
 replications go there. It also runs Threefry as a loop of small kernels, and recomputes a fused
-expression for each element that reads it. The rewrite changes none of the random numbers.
+expression for each element that reads it. The rewrite changes none of the random bits, and any
+other number only by rounding.
 """

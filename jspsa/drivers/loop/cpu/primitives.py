@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-
-from jspsa.drivers.loop.cpu.graph import Operation
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy
@@ -39,6 +38,7 @@ REARRANGERS: dict[str, Any] = {
         (*params["limit_indices"], shape[-1]),
         params["strides"] and (*params["strides"], 1),
     ),
+    "rev": lambda params, shape, x: lax.rev(x, params["dimensions"]),
     "concatenate": lambda params, shape, *xs: lax.concatenate(xs, params["dimension"]),
     "stack": lambda params, shape, *xs: jnp.stack(xs, params["axis"]),
 }
@@ -49,9 +49,17 @@ def is_half(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32
 
 
-def is_plain_bitcast(operation: Operation) -> bool:
-    same_shape = operation.inputs and operation.inputs[0].shape == operation.outputs[0].shape
-    return operation.primitive.name == "bitcast_convert_type" and bool(same_shape)
+def is_key(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def applies_function(call: Any) -> bool:
+    """``x.at[i].apply(f)`` has the same primitive as ``x.at[i].set(y)``."""
+    return call.primitive.name == "scatter" and call.params["update_jaxpr"] is not None
+
+
+def slices(array: Any, axis: int) -> list[jax.Array]:
+    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int]:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from jspsa._jaxprs import inner_jaxprs, or_else
 
 #: Roughly the instructions for one element, where that is more than one.
@@ -12,7 +14,9 @@ COSTLY = {"erf_inv": 60, "pow": 40, "div": 4, "sqrt": 4} | dict.fromkeys(
 _HASHES = {"random_bits": 120, "random_split": 120, "random_fold_in": 120, "random_gamma": 2000}
 # A guess, since a while loop does not say how long it runs.
 _TRIPS = 30
-# Most matrix products go to a library, which is vectorised however its caller was compiled.
+#: Sums over at most this many terms are written out, which XLA vectorises across lanes.
+LONGEST_UNROLLED = 16
+# Longer matrix products go to a library, which is vectorised however its caller was compiled.
 _PRODUCTS_AT_ONCE = 32
 
 
@@ -39,11 +43,14 @@ def _work_of(equation: Any) -> float:
     made = sum(_size(variable) for variable in equation.outvars)
     if name == "dot_general":
         shape, contracted = equation.invars[0].aval.shape, params["dimension_numbers"][0][0]
-        return made * (1 + math.prod(shape[axis] for axis in contracted) / _PRODUCTS_AT_ONCE)
+        length = math.prod(shape[axis] for axis in contracted)
+        return made * (2 * length if length <= LONGEST_UNROLLED else 1 + length / _PRODUCTS_AT_ONCE)
     if name.startswith(("reduce", "arg", "conv_")):
         made = max(made, _size(equation.invars[0]))
     return made * (COSTLY.get(name) or _HASHES.get(name, 1))
 
 
 def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+    """A complex number counts as the four real products that multiplying it takes."""
+    is_complex = getattr(variable.aval, "dtype", None) in (np.complex64, np.complex128)
+    return math.prod(getattr(variable.aval, "shape", ())) * (4 if is_complex else 1)

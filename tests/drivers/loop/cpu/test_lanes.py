@@ -49,6 +49,12 @@ NUMERIC = {
         x[0] @ x[1],
         jnp.tile(x, 9) @ jnp.tile(m, (9, 1)),
     ),
+    "long sums": lambda x, m: (
+        jnp.tile(x, (7, 11))[:19, :43].sum((0, 1)),
+        jnp.tile(x, 40)[:, :157].min(1),
+        jnp.tile(x, 10)[:, :37] @ jnp.tile(x[0], 10)[:37],
+        jnp.tile(x[1], 9) @ jnp.tile(m, (9, 1)),
+    ),
     "boolean products": lambda x, m: ((x > 0) @ (m > 0), (x > 0) @ (x.T > 1)),
     "empty products": lambda x, m: (m[:0] @ x, x @ m[:, :0], x[:, :0] @ m[:0], x[:0].prod(0)),
     "einsum": lambda x, m: (jnp.einsum("ij,ji->i", x, m), jnp.einsum("ij,ji", x, m)),
@@ -73,16 +79,8 @@ NUMERIC = {
 }
 
 
-def both_ways(function, lanes):
-    def run(shared, lanes):
-        ours = map_last_axis(lambda shared, lane: function(lane, shared), shared, lanes)
-        return ours, jax.vmap(function, in_axes=(-1, None), out_axes=-1)(lanes, shared)
-
-    return jax.jit(run)(SHARED, lanes)
-
-
 @pytest.mark.parametrize("draw", RANDOM.values(), ids=RANDOM)
-def test_random_numbers_are_jaxs_own(draw):
+def test_random_numbers_are_jaxs_own(both_ways, draw):
     words = np.random.default_rng(1).integers(2**32, size=(2, LANES), dtype=np.uint32)
     ours, expected = both_ways(lambda words, _: draw(random.wrap_key_data(words)), words)
     jax.tree.map(np.testing.assert_array_equal, ours, expected)
@@ -111,9 +109,9 @@ def test_random_numbers_with_no_batch_and_in_64_bits(x64):
 
 
 @pytest.mark.parametrize("function", NUMERIC.values(), ids=NUMERIC)
-def test_numbers_equal_vmap(function):
+def test_numbers_equal_vmap(both_ways, function):
     lanes = np.random.default_rng(2).normal(size=(3, 4, LANES)).astype(np.float32)
-    ours, expected = both_ways(function, lanes)
+    ours, expected = both_ways(function, lanes, SHARED)
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5, strict=True),
         ours,
@@ -168,10 +166,10 @@ STEPS = {
 
 
 @pytest.mark.parametrize("seeds", np.arange(39).reshape(3, -1), ids=["first", "second", "third"])
-def test_random_objectives_equal_plain_jax(seeds):
+def test_random_objectives_equal_plain_jax(both_ways, seeds):
     def all_of_them(lane, shared):
         key = random.wrap_key_data(lax.bitcast_convert_type(lane[0, :2], jnp.uint32))
         return jnp.stack([random_objective(seed)(lane, key, shared) for seed in seeds])
 
     lanes = np.random.default_rng(4).normal(size=(3, 4, LANES)).astype(np.float32)
-    np.testing.assert_allclose(*both_ways(all_of_them, lanes), rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(*both_ways(all_of_them, lanes, SHARED), rtol=1e-4, atol=1e-4)
