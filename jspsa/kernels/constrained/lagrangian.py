@@ -16,6 +16,8 @@ from jspsa.methods.noise import median
 
 # A constraint broken by its own spread costs about this many spreads of the Lagrangian.
 _STIFFNESS = 2.0
+# Beyond this many sizes the penalty is linear, so that one wild value throws no step.
+_STEEPEST = 3
 # The weight of an iteration in the running spreads.
 _RATE = 0.15
 # The multipliers' steps over a run add up to this many full ones, and none is above the second.
@@ -78,11 +80,12 @@ class Lagrangian(NamedTuple):
         # The penalty's slope where a constraint is one size past its limit.
         slopes = _STIFFNESS * jnp.where(new.own_spread > 0, new.own_spread, 1) / spreads
         counted = jnp.maximum(excesses / sizes, -self.multipliers / slopes)
-        terms = sizes * counted * (self.multipliers + slopes * counted / 2)
+        near = jnp.minimum(counted, _STEEPEST)
+        terms = sizes * (self.multipliers * counted + slopes * near * (counted - near / 2))
         merits = jnp.where(finite[:, 0], losses + terms.sum(axis=1), jnp.nan)
         if steps is None:
             return new, merits
         share = jnp.minimum(_FULL_STEPS / steps, _LONGEST_STEP).astype(losses.dtype)
-        moved = self.multipliers + share * slopes * jnp.clip(levels / sizes, -3, 3)
+        moved = self.multipliers + share * slopes * jnp.clip(levels / sizes, -_STEEPEST, _STEEPEST)
         most = _MOST_WEIGHT * jnp.where(new.loss_spread > 0, new.loss_spread, 1) / spreads
         return new._replace(multipliers=jnp.clip(moved, 0, most)), merits

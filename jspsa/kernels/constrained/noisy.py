@@ -16,6 +16,7 @@ from jspsa.constraints import Space
 from jspsa.kernels.constrained.lagrangian import Lagrangian
 from jspsa.kernels.constrained.restoration import MARGIN, Restoration
 from jspsa.kernels.constrained.slopes import Slopes
+from jspsa.kernels.constrained.ties import Ties
 from jspsa.kernels.user_code import versioned
 from jspsa.kernels.wrapper import PhaseWrapper
 from jspsa.methods.base import Method, Phase, Settings, Task
@@ -31,6 +32,7 @@ class WeighedState(NamedTuple):
     inner: PyTree
     lagrangian: Lagrangian
     slopes: Slopes
+    ties: Ties
     #: Of the inner iteration under way: its key, and each point's sum and count of finite rows.
     key_words: jax.Array
     sums: jax.Array
@@ -55,8 +57,11 @@ class WeighedPhase(PhaseWrapper):
         multipliers = settings.get("multipliers", jnp.zeros(self.count, x.dtype))
         lagrangian = Lagrangian.first(multipliers)
         sums = jnp.zeros((self.num_points, 1 + multipliers.size), x.dtype)
-        inner, slopes = self.inner.init(x, settings), Slopes.blank(x, multipliers.size)
-        return WeighedState(inner, lagrangian, slopes, jnp.zeros(2, jnp.uint32), sums, sums[:, :1])
+        inner, slopes = self.inner.init(x, settings), Slopes.blank(x, 1 + multipliers.size)
+        ties = Ties.first(x, self.num_points, multipliers.size)
+        return WeighedState(
+            inner, lagrangian, slopes, ties, jnp.zeros(2, jnp.uint32), sums, sums[:, :1]
+        )
 
     def _own(
         self, key: jax.Array, k: jax.Array, state: WeighedState
@@ -89,24 +94,28 @@ class WeighedPhase(PhaseWrapper):
 
     def _told(self, key: jax.Array, k: jax.Array, state: WeighedState) -> WeighedState:
         means, steps = state.sums / state.counts, self.inner.steps
+        points = jax.vmap(self.space.confine)(self.inner.ask(key, k, state.inner))
+        ties = state.ties.after(points, means[:, 1:], k)
+        slopes = state.slopes.after(points, means, k, steps) if self.iterates else state.slopes
+        # Methods fold in the numbers of their directions, which never get this high.
+        excesses = ties.broken(jax.random.fold_in(key, 2**31 - 2))
         lagrangian, merits = state.lagrangian.merits(
-            means[:, 0], means[:, 1:], steps if self.iterates else None
+            means[:, 0], excesses, steps if self.iterates else None
         )
-        slopes = state.slopes
-        if self.iterates:
-            points = jax.vmap(self.space.confine)(self.inner.ask(key, k, state.inner))
-            slopes = slopes.after(points, means[:, 1:], k, steps)
         inner = self.inner.tell(key, k, state.inner, merits)
         blank = jax.tree.map(jnp.zeros_like, (state.sums, state.counts))
         # With the dtypes of the old state, as the other branch has them.
-        return choose(True, WeighedState(inner, lagrangian, slopes, state.key_words, *blank), state)
+        return choose(
+            True, WeighedState(inner, lagrangian, slopes, ties, state.key_words, *blank), state
+        )
 
     def answer(self, state: WeighedState) -> jax.Array:
         return self.inner.answer(state.inner)
 
     def report(self, state: WeighedState) -> Settings:
-        found = self.inner.report(state.inner) | {"multipliers": state.lagrangian.multipliers}
-        return found | state.slopes.report() if self.iterates else found
+        multipliers = state.lagrangian.multipliers
+        found = self.inner.report(state.inner) | {"multipliers": multipliers}
+        return found | state.slopes.report(multipliers) if self.iterates else found
 
 
 class FeasibleCheckState(NamedTuple):

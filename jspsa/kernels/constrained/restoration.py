@@ -50,6 +50,9 @@ class RestorationState(NamedTuple):
     #: The latest point that was measured and found feasible, if ``is_safe``.
     safe: jax.Array
     is_safe: jax.Array
+    #: The means at ``origin``, and whether the last ones were better.
+    first_means: jax.Array
+    has_improved: jax.Array
 
 
 @struct
@@ -92,6 +95,8 @@ class Restoration(Phase):
             rounding=rounding,
             safe=x,
             is_safe=jnp.asarray(False),
+            first_means=zeros,
+            has_improved=jnp.asarray(False),
         )
 
     def ask(self, key: jax.Array, k: jax.Array, state: RestorationState) -> jax.Array:
@@ -123,7 +128,10 @@ class Restoration(Phase):
         holds = is_known & (levels + margins / 2 <= 0).all()
         if self.space.integer is None:  # A curved constraint is else approached from outside.
             margins += jnp.where(has_secant & (errors == 0), jnp.abs(surprise) / 2, 0)
+        first_means = jnp.where(state.counts == 0, means, state.first_means)
         state = state._replace(
+            first_means=first_means,
+            has_improved=is_known & ((levels <= errors) | (levels < first_means - errors)).all(),
             gradients=secant[:, None] * state.gradients,
             levels=levels,
             counts=counts,
@@ -166,7 +174,8 @@ class Restoration(Phase):
         )
 
     def answer(self, state: RestorationState) -> jax.Array:
-        return jnp.where(state.is_safe, state.safe, state.point)
+        otherwise = jnp.where(state.has_improved, state.point, state.origin)
+        return jnp.where(state.is_safe, state.safe, otherwise)
 
     def report(self, state: RestorationState) -> Settings:
         return {"constraint_noise": state.errors * self.count**0.5}
