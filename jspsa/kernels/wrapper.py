@@ -21,3 +21,8 @@ class PhaseWrapper(Phase):
 def is_independent(phase: Phase) -> bool:
     """Whether the phase's measurements need noise of their own, even with ``crn=True``."""
     return getattr(phase, "independent", False)
+
+
+def unwrapped(phase: Phase) -> Phase:
+    """The method's own phase, inside any wrappers."""
+    return unwrapped(phase.inner) if isinstance(phase, PhaseWrapper) else phase

@@ -92,7 +92,7 @@ def _lane_bytes(setup: Setup) -> int:
 
 def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
     layout, most = setup.layout, 0
-    point = _POINT_COPIES * layout.size * layout.dtype.itemsize
+    point = _POINT_COPIES * setup.point_numbers * layout.dtype.itemsize
     point += _objective_bytes(jaxpr)
     with setup.scope():
         carries = setup.kernel.shapes(jax.ShapeDtypeStruct((layout.size,), layout.dtype))

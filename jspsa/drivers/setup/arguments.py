@@ -88,6 +88,12 @@ class Setup:
         spans = any(len(array.devices()) > 1 for array in self.objective.arrays)
         return spans or not jax.sharding.get_abstract_mesh().empty
 
+    @property
+    def point_numbers(self) -> int:
+        """The numbers held while a point is made. A repair works with square matrices."""
+        size = self.layout.size
+        return size if self.constraints is None else size + 2 * size**2
+
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The JAX settings under which the method runs."""
         return _scope(self.layout, self.on_host)

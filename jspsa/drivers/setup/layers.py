@@ -17,6 +17,9 @@ from jspsa.kernels.constrained.noisy import NoisyMethod
 from jspsa.kernels.coordinates import Coordinates, framed
 from jspsa.methods.base import Method
 
+# One low value from outside the constraints would remain such a method's answer.
+_KEEP_THEIR_BEST_POINT = ("auto", "random_search")
+
 
 def read_layers(
     layout: Layout,
@@ -37,26 +40,20 @@ def read_layers(
     def behind(method: Method) -> Method:
         name = method.name
         if count != 0:
-            _check_method(name, "`noisy_constraints`", has_multipliers=True)
-        if region is not None and space.probe_outside:
-            _check_method(name, "`constraints` with `probe_outside`", has_multipliers=True)
-        elif region is not None and not region.is_equality.all():
-            _check_method(name, "inequalities in `constraints`", has_multipliers=False)
-        if count != 0:
+            _check_takes_multipliers(name)
             method = NoisyMethod(method, count or 1, name)
         method = framed(method, coordinates)
         if region is not None:
-            method = ConfinedMethod(method, region, is_log, is_checked, name)
+            probes_outside = space.probe_outside and name not in _KEEP_THEIR_BEST_POINT
+            method = ConfinedMethod(method, region, is_log, is_checked, probes_outside, name)
         return method
 
     return behind
 
 
-def _check_method(name: str, option: str, *, has_multipliers: bool) -> None:
-    if name.startswith("newton"):
-        reason = "its Hessian estimate takes the edge of a constraint for curvature, and it stalls"
-    elif name == "random_search" and has_multipliers:
-        reason = "it compares with old values, which a change of the multipliers makes void"
-    else:
-        return
-    raise ValueError(f'Method {name!r} cannot take {option}: {reason}. Use "auto" or "spsa".')
+def _check_takes_multipliers(name: str) -> None:
+    if name == "random_search" or name.startswith("newton"):
+        raise ValueError(
+            f"Method {name!r} cannot take `noisy_constraints`: it builds on earlier values, which "
+            'each change of the multipliers makes void. Use "auto" or "spsa".'
+        )

@@ -3,8 +3,7 @@
 A point outside the region gets the value of its repair, plus a penalty for the distance, as in
 Hansen, Niederberger, Guzzella and Koumoutsakos, "A method for handling uncertainty in evolutionary
 optimization with an application to feedback control of combustion". The least such value is the
-constrained minimum, whatever units the method or the repair uses. Where the objective may be
-measured outside, an augmented Lagrangian takes the place of both, and only answers are repaired.
+constrained minimum, whatever units the method or the repair uses.
 """
 
 import dataclasses
@@ -17,11 +16,12 @@ import numpy as np
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree, static, struct
 from jspsa.constraints import Space
-from jspsa.kernels.constrained.lagrangian import Lagrangian, follow, spread
+from jspsa.kernels.constrained.lagrangian import follow, spread
 from jspsa.kernels.constrained.region import Region
 from jspsa.kernels.user_code import versioned
-from jspsa.kernels.wrapper import PhaseWrapper
+from jspsa.kernels.wrapper import PhaseWrapper, unwrapped
 from jspsa.methods.base import Method, Phase, Settings, Task
+from jspsa.methods.calibration.survey import Survey
 
 # The penalty's slope rises to this many times the loss's, at so many probe sizes outside.
 _PULL, _FAR = 1.5, 4
@@ -60,7 +60,7 @@ class ConfinedState(NamedTuple):
     x: jax.Array
     #: How far the first probes moved each parameter; on a log scale, as a share of its size.
     widths: jax.Array
-    penalty: Pull | Lagrangian
+    pull: Pull
 
 
 @struct
@@ -73,6 +73,8 @@ class ConfinedPhase(PhaseWrapper):
     is_log: jax.Array
     #: False where the start is traced. It is then repaired, or else the run fails.
     starts_inside: bool = static()
+    #: Whether the points are left alone while their centre is feasible.
+    probes_outside: bool = static()
 
     def init(self, x: jax.Array, settings: Settings) -> ConfinedState:
         inner = self.inner.init(x, settings)
@@ -84,11 +86,8 @@ class ConfinedPhase(PhaseWrapper):
         otherwise = settings.get("repair_widths", jnp.where(self.is_log | (x == 0), 1, jnp.abs(x)))
         is_probed = (points != points[:, :1]).any(axis=(0, 1)) | self.iterates
         zero = jnp.zeros((), x.dtype)
-        penalty: Pull | Lagrangian = Pull(zero, zero)
-        if self.space.probe_outside:
-            penalty = Lagrangian.first(jnp.zeros(self.region.limits.size, x.dtype))
         widths = jnp.where(is_probed & (widths > 0), widths, otherwise)
-        state = ConfinedState(inner, self.space.snap(x), widths, penalty)
+        state = ConfinedState(inner, self.space.snap(x), widths, Pull(zero, zero))
         if self.starts_inside:
             return state
         return state._replace(x=self._repaired(state, x, jnp.nan * x))
@@ -106,17 +105,24 @@ class ConfinedPhase(PhaseWrapper):
         anchor = state.x if otherwise is None else otherwise
         return self.region.repaired(point, anchor, self._widths(state), space)
 
+    def _distances(self, state: ConfinedState, points: jax.Array) -> jax.Array:
+        distance = jax.vmap(self.region.distance, (0, None, None))
+        return distance(points, self._widths(state), self.space)
+
+    def _are_left_alone(self, state: ConfinedState, points: jax.Array) -> jax.Array | bool:
+        return self.probes_outside and self._distances(state, points.mean(axis=0)[None])[0] == 0
+
     def ask(self, key: jax.Array, k: jax.Array, state: ConfinedState) -> jax.Array:
         points = self.inner.ask(key, k, state.inner)
-        if self.space.probe_outside:
-            return points
-        return jax.vmap(self._repaired, (None, 0))(state, points)
+        repaired = jax.vmap(self._repaired, (None, 0))(state, points)
+        return jnp.where(self._are_left_alone(state, points), points, repaired)
 
     def ask_one(
         self, key: jax.Array, k: jax.Array, state: ConfinedState, index: jax.Array
     ) -> jax.Array:
         point = self.inner.ask_one(key, k, state.inner, index)
-        return point if self.space.probe_outside else self._repaired(state, point)
+        is_left = self._are_left_alone(state, self.inner.ask(key, k, state.inner))
+        return jnp.where(is_left, point, self._repaired(state, point))
 
     def tell(
         self, key: jax.Array, k: jax.Array, state: ConfinedState, values: jax.Array
@@ -124,6 +130,8 @@ class ConfinedPhase(PhaseWrapper):
         if self.iterates:
             state, values = self._penalized(self.inner.ask(key, k, state.inner), state, values)
         inner = self.inner.tell(key, k, state.inner, values)
+        if isinstance(unwrapped(self.inner), Survey):  # It stays put, and a repair compiles slowly.
+            return state._replace(inner=inner)
         wanted = self.inner.answer(inner)
         # The driver drops a step whose answer is not finite, so that must show.
         x = jnp.where(jnp.isfinite(wanted).all(), self._repaired(state, wanted), jnp.nan)
@@ -132,18 +140,11 @@ class ConfinedPhase(PhaseWrapper):
     def _penalized(
         self, points: jax.Array, state: ConfinedState, values: jax.Array
     ) -> tuple[ConfinedState, jax.Array]:
-        points, widths = jax.vmap(self.space.confine)(points), self._widths(state)
-        rows, penalty = values.reshape(len(values), -1), state.penalty
-        if isinstance(penalty, Lagrangian):
-            excesses, _ = jax.vmap(self.region.linearized, (0, None, None))(
-                points, widths, self.space
-            )
-            penalty, losses = penalty.merits(rows[:, 0], excesses, self.steps)
-        else:
-            distances = jax.vmap(self.region.distance, (0, None, None))(points, widths, self.space)
-            penalty, added = penalty.penalties(points / widths, rows[:, 0], distances)
-            losses = rows[:, 0] + added
-        return state._replace(penalty=penalty), rows.at[:, 0].set(losses).reshape(values.shape)
+        rows, is_left = values.reshape(len(values), -1), self._are_left_alone(state, points)
+        points = jax.vmap(self.space.confine)(points)
+        distances = jnp.where(is_left, 0, self._distances(state, points))
+        pull, added = state.pull.penalties(points / self._widths(state), rows[:, 0], distances)
+        return state._replace(pull=pull), rows.at[:, 0].add(added).reshape(values.shape)
 
     def answer(self, state: ConfinedState) -> jax.Array:
         return state.x
@@ -160,13 +161,20 @@ class ConfinedMethod(Method):
     region: Region
     is_log: jax.Array
     is_start_checked: bool
+    probes_outside: bool
     name: str
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
         phases = versioned(self.inner.plan(task), task)
         return tuple(
             ConfinedPhase(
-                phase, self.region, task.space, self.is_log, self.is_start_checked or index > 0
+                phase,
+                self.region,
+                task.space,
+                self.is_log,
+                starts_inside=self.is_start_checked or index > 0,
+                # Unless calibration meets the boundary, a linear loss gets far too long steps.
+                probes_outside=self.probes_outside and phase.iterates,
             )
             for index, phase in enumerate(phases)
         )
