@@ -92,10 +92,9 @@ def minimize(
         jit: Compile the objective (True), call it from the host (False), or compile it only if
             a first real call shows it to be a pure JAX function (None).
         batched: ``fun`` takes an iteration's points at once, stacked on a first axis, and returns
-            a value for each. In a study, True may join those of many replications, and
-            ``"iteration"`` never does.
-        batch_size: The most points in one call of a batched ``fun``. It also declares that each
-            value depends on its own point and key or seed alone, so that any may share a call.
+            a value for each. In a study, True joins those of many replications unless a test
+            shows that it changes their values, and ``"iteration"`` never does.
+        batch_size: The most points in one call of a batched ``fun``.
         executor: A ``concurrent.futures`` executor that measures an iteration's points in parallel.
         measurement_timeout: Seconds after which a measurement in ``executor`` counts as failed.
         history: Keep the answer at the start and at this many even intervals; or at the listed

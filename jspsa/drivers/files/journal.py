@@ -38,7 +38,7 @@ class Sheet:
 class Journal:
     """One file in a study's folder, if it has one, with a sheet for each unfinished lane."""
 
-    def __init__(self, folder: Any, arguments: dict[str, Any]) -> None:
+    def __init__(self, folder: Any, arguments: dict[str, Any], finished: np.ndarray) -> None:
         self._path = None if folder is None else Path(folder) / "unfinished.npz"
         self._arguments, self._next_save, self._has_warned = arguments, 0.0, False
         self._lanes: np.ndarray = np.zeros(0, int)
@@ -53,6 +53,8 @@ class Journal:
                     self._others |= zip(
                         lanes.tolist(), zip(values, known, strict=True), strict=True
                     )
+        for lane in finished.tolist():
+            self._others.pop(lane, None)
 
     def begin(self, lanes: np.ndarray, count: int) -> None:
         """Take up ``lanes``, which each make ``count`` measurements, with those already made."""

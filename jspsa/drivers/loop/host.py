@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._compiling import host_options
+from jspsa._compiling import default_platform, host_options
 from jspsa._keys import seeds_of
 from jspsa._objective import check_constraint_count
 from jspsa._settings import applied, on_cpu, own_settings
 from jspsa._structs import PyTree, choose
+from jspsa.drivers.loop.one_kernel import as_one_kernel
 from jspsa.drivers.loop.progress import SLICE_SECONDS
 from jspsa.drivers.loop.run import Request, Run
 from jspsa.drivers.loop.stop_rules import StoppableRun
@@ -32,6 +33,7 @@ from jspsa.kernels.stepping import (
 
 #: Beyond this many numbers an iteration's points are built one by one, to keep memory O(p).
 MOST_NUMBERS_AT_ONCE = 2**22
+_MOST_NUMBERS_IN_ONE_KERNEL = 2**16
 
 
 class _Packing:
@@ -72,6 +74,7 @@ def _compile(
     all_at_once: bool,
     randomness: str | None,
     options: tuple[tuple[str, Any], ...],
+    is_short: bool,
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def read(message: jax.Array) -> tuple[Stepper, Carry, jax.Array, jax.Array]:
         carry, stepper, rest = jnp.split(
@@ -106,7 +109,9 @@ def _compile(
         return stepper.point(k, carry, index)
 
     jit = functools.partial(jax.jit, compiler_options=dict(options) or None)
-    return jit(tell_and_ask), jit(one_point)
+    size = carry_packing.size + stepper_packing.size + 2 + math.prod(value_shape)
+    whole = is_short and as_one_kernel(tell_and_ask, np.zeros(size), dict(options))
+    return whole or jit(tell_and_ask), jit(one_point)
 
 
 class Exchange:
@@ -126,20 +131,24 @@ class Exchange:
         self.count, self.size = self._lanes * each, request.stepper.size
         self.value_shape = run.setup.value_shape(without_lanes(run.position.entry).settings)
         self.request, self.randomness, self._sign = request, randomness, run.setup.options.sign
-        self._settings = own_settings() | {jax.enable_x64: True} | on_cpu()
+        self._settings = own_settings() | {jax.enable_x64: True}
+        if jax.default_device.value is not None or default_platform() != "cpu":
+            self._settings |= on_cpu()
         self._carry = _Packing(request.carry)
         self._all_at_once = bool(lanes) or self.count * self.size <= MOST_NUMBERS_AT_ONCE
         values = np.zeros((*lanes, each, *self.value_shape))
         with applied(self._settings):
             options = host_options(request.stepper.phase.steps * self.count * self.size) or {}
-        self._step, self._one_point = _compile(
-            _Packing(request.stepper),
-            self._carry,
-            values.shape,
-            self._all_at_once,
-            randomness,
-            tuple(options.items()),
-        )
+            is_short = bool(lanes) and self.count * self.size <= _MOST_NUMBERS_IN_ONE_KERNEL
+            self._step, self._one_point = _compile(
+                _Packing(request.stepper),
+                self._carry,
+                values.shape,
+                self._all_at_once,
+                randomness,
+                tuple(options.items()),
+                is_short and default_platform() == "cpu",
+            )
         self._message = _pack((request.carry, request.stepper, 0, 0, values), np)
         self._values = self._message[-values.size :].reshape(self.count, -1)
         self._draws_from = self._carry.size + self._all_at_once * self.count * self.size
@@ -181,9 +190,9 @@ class Exchange:
             return self._reply[self._carry.size : self._draws_from].reshape(self.count, -1)
         return np.stack([self.point(index) for index in range(self.count)])
 
-    def draws(self) -> np.ndarray:
+    def draws(self, indices: np.ndarray | slice = slice(None)) -> np.ndarray:
         """A row for each point: the two words of its key, its seed, or nothing."""
-        return self._reply[self._draws_from :].astype(np.uint32).reshape(self.count, -1)
+        return self._reply[self._draws_from :].reshape(self.count, -1)[indices].astype(np.uint32)
 
 
 def fitted(exchange: Exchange, run: Run, table: np.ndarray) -> Exchange:

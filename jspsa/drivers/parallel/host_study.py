@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._notices import notify
+from jspsa._objective import check_constraint_count
 from jspsa.drivers.files.journal import Journal, Sheet
 from jspsa.drivers.files.study_checkpoint import ChunkStore
 from jspsa.drivers.loop.host import MOST_NUMBERS_AT_ONCE, Exchange, fitted
 from jspsa.drivers.loop.progress import SLICE_SECONDS
 from jspsa.drivers.loop.report import flat_fields
 from jspsa.drivers.loop.run import Request, Run, to_host
+from jspsa.drivers.parallel.shared_calls import SharedCalls, by_replication
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.drivers.setup.host_objective import Value, as_table
 
@@ -29,7 +30,7 @@ def run_on_host(
     report: Callable[[int], None],
 ) -> None:
     """Run ``lanes`` into ``store``. ``take`` gives the number, start and phases of some of them."""
-    journal = Journal(setup.options.checkpoint, store.arguments)
+    journal = Journal(setup.options.checkpoint, store.arguments, store.finished)
     driver = _Driver(setup, journal)
     chunks = np.array_split(lanes, math.ceil(len(lanes) / _widest(setup)))
     width = len(chunks[0])
@@ -59,7 +60,7 @@ def _widest(setup: Setup) -> int:
     with setup.scope():
         carries = setup.kernel.shapes(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     numbers = max(sum(leaf.size for leaf in jax.tree.leaves(carry)) for carry in carries)
-    numbers += max(plan.final, *(phase.num_points for phase in plan.phases)) * layout.size
+    numbers += max(plan.final, *(phase.num_points for phase in plan.phases)) * setup.point_numbers
     if setup.options.checkpoint is not None:
         numbers += plan.measurements(plan.length)
     return min(max(MOST_NUMBERS_AT_ONCE // numbers, 1), _WIDEST_CHUNK)
@@ -71,13 +72,7 @@ class _Driver:
     def __init__(self, setup: Setup, journal: Journal) -> None:
         assert setup.host_objective is not None
         self._setup, self._objective, self._journal = setup, setup.host_objective, journal
-        options, has_own_draws = setup.options, self._objective.caller.name is not None
-        # An objective with keys or seeds may take one for a whole call, which would tie one
-        # replication to another. So it shares calls only if `batch_size` says that it can.
-        self._joins = options.batch_size is not None or not (
-            has_own_draws or options.batched == "iteration"
-        )
-        self._largest_call = 0
+        self._shared_calls = SharedCalls(self._objective)
 
     def begin(self, lanes: np.ndarray) -> None:
         plan = self._setup.plan
@@ -96,7 +91,6 @@ class _Driver:
             if exchange.value_shape:
                 exchange = fitted(exchange, run, table)
             exchange.tell(table)
-            self._journal.save_if_due()
             running = exchange.running[: self._count]
             if time.monotonic() >= deadline or not running.any():
                 break
@@ -106,65 +100,47 @@ class _Driver:
         self, exchange: Exchange, running: np.ndarray, each: int, made: int
     ) -> np.ndarray:
         """A row for each point of ``exchange``; NaN for lanes that have failed or only fill up."""
-        sheet = self._journal.sheet
+        sheet, is_full = self._journal.sheet, self._count * each == exchange.count and running.all()
         if sheet is None:
+            if is_full and self._shared_calls.has_taken(exchange.count):  # The quick, usual case.
+                return self._shared_calls.call(exchange.points(), exchange.draws())
             sheet, made = Sheet(self._count, each), 0
         columns = slice(made, made + each)
 
-        def put(indices: Any, table: np.ndarray) -> None:
+        def put(indices: np.ndarray, table: np.ndarray) -> None:
+            # Rows that do not fit must not be saved, or no resumed study would get past them.
+            if table.shape[-1] > 1 and (count := self._setup.options.constraint_count):
+                check_constraint_count(table.shape[-1] - 1, count)
             sheet.put((indices // each, made + indices % each), table)
+            self._journal.save_if_due()
 
-        def put_each(indices: np.ndarray, found: dict[int, Value]) -> None:
-            if found:
-                put(indices[list(found)], as_table(list(found.values())))
-
-        if self._tried:
-            if not sheet.known.any():
-                put_each(np.arange(each), self._tried)
-            self._tried = {}
+        if self._tried and not sheet.known.any():
+            put(np.array(list(self._tried)), as_table(list(self._tried.values())))
+        self._tried = {}
         missing = np.flatnonzero(running[:, None] & ~sheet.known[:, columns])
-        if not self._objective.batched:
-            found: dict[int, Value] = {}
-            try:
-                self._objective.measure(
-                    lambda index: exchange.point(missing[index]), exchange.draws()[missing], found
-                )
-            finally:
-                put_each(missing, found)
-        elif missing.size:
-            self._in_batches(exchange.points(), exchange.draws(), missing, each, put)
-        if running.all() and self._count * each == exchange.count:
+        if self._objective.batched:
+            points, draws = exchange.points(), exchange.draws()
+            for indices, table in self._shared_calls.measure(points, draws, missing, each):
+                put(indices, table)
+        elif self._objective.executor is None and self._journal.sheet is not None:
+            for own in by_replication(missing, each):  # So that a slow simulator is saved often.
+                self._point_by_point(exchange, own, put)
+        else:
+            self._point_by_point(exchange, missing, put)
+        if is_full:
             return sheet.values[:, columns]
         table = np.full((exchange.count // each, each, sheet.values.shape[-1]), np.nan)
         table[: self._count][running] = sheet.values[running, columns]
         return table
 
-    def _in_batches(
-        self,
-        points: np.ndarray,
-        draws: np.ndarray,
-        missing: np.ndarray,
-        each: int,
-        put: Callable[[np.ndarray, np.ndarray], None],
+    def _point_by_point(
+        self, exchange: Exchange, indices: np.ndarray, put: Callable[[np.ndarray, np.ndarray], None]
     ) -> None:
-        objective, limit = self._objective, self._objective.batch_size
-        size = int(limit or len(missing)) if self._joins else each
-        size -= size % each if size > each else 0  # Whole iterations, where they fit.
-        for first in range(0, len(missing), size):
-            indices = missing[first : first + size]
-            try:
-                table = objective.at_once(points[indices], objective.randomness(draws[indices]))
-            except Exception as error:
-                if limit is not None or len(indices) <= max(each, self._largest_call):
-                    raise objective.annotated(error) from error.__cause__
-                self._joins, reason = False, repr(error)[:200]
-            else:
-                self._largest_call = max(self._largest_call, len(indices))
-                put(indices, table.reshape(len(indices), -1))
-                continue
-            self._in_batches(points, draws, missing[first:], each, put)
-            return notify(
-                f"The batched objective failed on the {len(indices)} points of several "
-                f"replications ({reason}), so it now gets one iteration's at a time. Pass "
-                '`batch_size` to limit its calls, or `batched="iteration"` to keep them apart.'
+        found: dict[int, Value] = {}
+        try:
+            self._objective.measure(
+                lambda index: exchange.point(indices[index]), exchange.draws(indices), found
             )
+        finally:
+            if found:
+                put(indices[list(found)], as_table(list(found.values())))

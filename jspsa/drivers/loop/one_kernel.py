@@ -1,0 +1,45 @@
+"""Compiles a short program for a CPU into a single kernel.
+
+XLA shares a program's kernels among its threads, and waking those takes longer than a step of SPSA
+for a hundred replications. The mark below is the one that XLA itself puts on small loops.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jspsa._compiling import CompilerOptions
+from jspsa._jaxprs import Fingerprint
+
+# Operations that become plain loops. Others, such as a sort or a solve, call into a library.
+_PLAIN = frozenset(
+    """abs add and bitcast_convert_type broadcast_in_dim concatenate convert_element_type div eq exp
+    floor gather ge gt integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pow
+    random_bits random_fold_in random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
+    reduce_sum rem reshape round select_n shift_left shift_right_arithmetic shift_right_logical sign
+    slice split sqrt squeeze stack sub transpose xor""".split()  # noqa: SIM905
+)
+# The first would hand long sums to a library, and the second split large loops among threads.
+_PASSES_OFF = {"xla_disable_hlo_passes": "dot-library-rewriter,cpu-parallel-task-assigner"}
+
+
+def as_one_kernel(
+    function: Callable[[Any], jax.Array], example: np.ndarray, options: CompilerOptions
+) -> Callable[[Any], jax.Array] | None:
+    """``function`` jitted for arguments like ``example``; ``None`` if it cannot be one kernel."""
+    inner = jax.jit(function)
+
+    def marked(argument: jax.Array) -> jax.Array:
+        return set_xla_metadata(inner(argument), xla_cpu_small_call="true", inlineable="false")
+
+    program = Fingerprint(inner.trace(example).jaxpr, [])
+    if program.values is not None and program.operations <= _PLAIN:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            whole = jax.jit(marked, compiler_options=options | _PASSES_OFF)
+            whole(example).block_until_ready()
+            return whole
+    return None
