@@ -91,14 +91,15 @@ class Loops:
 
     def step_work(self, arrays: list[jax.Array], stepper: Stepper, carry: Any) -> float:
         """The instructions that the mean operation of a step takes, for one replication."""
+        across_lanes = isinstance(carry, PerLane) and len(carry.value.tally.taken) > 1
         parts, fill = split_lanes((stepper, carry))
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), parts)
         stepper, carry = fill(shapes)
         leaves, structure = jax.tree.flatten((stepper, carry))
-        kind = (structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
+        kind = (structure, across_lanes, *(getattr(leaf, "shape", ()) for leaf in leaves))
         if kind not in self._work:
             traced = self._step.trace(arrays, stepper, np.int32(0), carry)
-            self._work[kind] = work_per_operation(traced.jaxpr)
+            self._work[kind] = work_per_operation(traced.jaxpr, across_lanes)
         return self._work[kind]
 
 

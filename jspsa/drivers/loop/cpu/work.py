@@ -16,18 +16,18 @@ _HASHES = {"random_bits": 120, "random_split": 120, "random_fold_in": 120, "rand
 _TRIPS = 30
 #: Sums over at most this many terms are written out, which XLA vectorises across lanes.
 LONGEST_UNROLLED = 16
-# Longer matrix products go to a library, which is vectorised however its caller was compiled.
+# Other matrix products go to a library, which is vectorised however its caller was compiled.
 _PRODUCTS_AT_ONCE = 32
 
 
-@or_else(lambda jaxpr: math.inf)
-def work_per_operation(jaxpr: Any) -> float:
+@or_else(lambda jaxpr, across_lanes: math.inf)
+def work_per_operation(jaxpr: Any, across_lanes: bool) -> float:
     """Running takes time by the instruction, and compiling by the operation."""
-    return _count_work(jaxpr) / _count_operations(jaxpr)
+    return _count_work(jaxpr, across_lanes) / _count_operations(jaxpr)
 
 
-def _count_work(jaxpr: Any) -> float:
-    return sum(map(_work_of, getattr(jaxpr, "jaxpr", jaxpr).eqns))
+def _count_work(jaxpr: Any, across_lanes: bool) -> float:
+    return sum(_work_of(e, across_lanes) for e in getattr(jaxpr, "jaxpr", jaxpr).eqns)
 
 
 def _count_operations(jaxpr: Any) -> int:
@@ -35,16 +35,17 @@ def _count_operations(jaxpr: Any) -> int:
     return sum(sum(map(_count_operations, inner_jaxprs(e))) or 1 for e in equations)
 
 
-def _work_of(equation: Any) -> float:
+def _work_of(equation: Any, across_lanes: bool) -> float:
     name, params = equation.primitive.name, equation.params
-    if bodies := list(map(_count_work, inner_jaxprs(equation))):
+    if bodies := [_count_work(body, across_lanes) for body in inner_jaxprs(equation)]:
         repeats = _TRIPS if name == "while" else params["length"] if name == "scan" else 1
         return repeats and repeats * sum(bodies)
     made = sum(_size(variable) for variable in equation.outvars)
     if name == "dot_general":
         shape, contracted = equation.invars[0].aval.shape, params["dimension_numbers"][0][0]
         length = math.prod(shape[axis] for axis in contracted)
-        return made * (2 * length if length <= LONGEST_UNROLLED else 1 + length / _PRODUCTS_AT_ONCE)
+        is_written_out = across_lanes and length <= LONGEST_UNROLLED
+        return made * (2 * length if is_written_out else 1 + length / _PRODUCTS_AT_ONCE)
     if name.startswith(("reduce", "arg", "conv_")):
         made = max(made, _size(equation.invars[0]))
     return made * (COSTLY.get(name) or _HASHES.get(name, 1))
