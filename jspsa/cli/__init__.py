@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from jspsa._version import __version__
 from jspsa.cli import bench, compare, demo, ecg, study
+from jspsa.cli.cache import use_compilation_cache
 
 _COMMANDS = (demo, study, compare, ecg, bench)
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
@@ -27,8 +28,10 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, and return its exit status. Given ``argv``, it changes no JAX setting."""
     arguments = make_parser().parse_args(argv)
+    if argv is None:
+        use_compilation_cache()
     try:
         with _showing_finished_rows():
             arguments.run(arguments)
