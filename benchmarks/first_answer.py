@@ -44,6 +44,7 @@ REPORT = "\nimport numpy; print(((numpy.asarray(x) - 3) ** 2).sum(-1).mean())"
 
 def true_loss_after(script: str) -> float:
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     command = [sys.executable, "-c", PROBLEM + script + REPORT]
     return float(subprocess.check_output(command, env=environment))
 

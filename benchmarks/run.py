@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-for script in ("speed.py", "shapes.py", "scaling.py", "transform.py", "newton.py"):
-    print(f"\n== {script}", flush=True)
-    subprocess.run([sys.executable, Path(__file__).with_name(script)], check=True)
+SCRIPTS = ("speed", "first_answer", "objectives", "shapes", "scaling", "transform", "newton")
+
+for script in SCRIPTS:
+    print(f"\n== {script}.py", flush=True)
+    subprocess.run([sys.executable, Path(__file__).with_name(f"{script}.py")], check=True)

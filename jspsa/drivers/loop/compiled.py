@@ -59,12 +59,16 @@ class CompiledDriver:
         )
         #: Measurements that fit in a slice, as learned from the earlier ones.
         self._pace = _FIRST_SLICE
+        # A study has no stop rule to look at early, and its short first slices cost a tenth.
+        self._paces = self._loops.paces if 1 < self._runs < np.inf else {}
 
     def __call__(self, run: Run, request: Request) -> None:
         stepper, carry, k, stop = request
         if self._looks_ahead:
             self._looks_ahead = False
             self._look_ahead(run)
+        kind = (jax.tree.structure(stepper), run.start.shape, self._tuning)
+        self._pace = self._paces.get(kind, self._pace)
         if not run.setup.traced:
             stop = min(stop, k + max(self._pace // stepper.phase.num_points, 1))
         started = time.perf_counter()
@@ -75,16 +79,15 @@ class CompiledDriver:
         made = (stop - k) * stepper.phase.num_points
         fits = int(made * min(SLICE_SECONDS / (time.perf_counter() - started), _FASTEST_GROWTH))
         # A slice cut short by its request is mostly overhead, and says little about the pace.
-        self._pace = max(fits, self._pace if stop == request.stop else 1)
+        self._pace = self._paces[kind] = max(fits, self._pace if stop == request.stop else 1)
         run.record(carry, stop - k)
 
     def _look_ahead(self, run: Run) -> None:
         structure = jax.tree.structure(run.phases)
         kind = (structure, run.final_measurements, run.start.shape, self._tuning)
-        # With several chunks, the others meanwhile wait for each program as they come to it.
-        if kind not in self._loops.prepared:
-            self._loops.prepared.add(kind)
-            with run.setup.scope():
+        with self._loops.preparing, run.setup.scope():
+            if kind not in self._loops.prepared:
+                self._loops.prepared.add(kind)
                 compile_ahead(run, self._loop_for, self._arrays)
 
     def _loop_for(self, stepper: Stepper, carry: Any) -> Any:

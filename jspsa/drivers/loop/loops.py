@@ -62,6 +62,8 @@ class Loops:
 
     Attributes:
         prepared: The kinds of run whose programs have all been compiled.
+        preparing: Held meanwhile, since two threads would each trace the same program.
+        paces: For each kind of phase, the measurements that last fitted in a slice of a study.
     """
 
     def __init__(self, program: Program) -> None:
@@ -73,6 +75,8 @@ class Loops:
         self._loops: dict[Tuning, Any] = {}
         self._work: dict[Hashable, float] = {}
         self.prepared: set[Hashable] = set()
+        self.preparing = threading.Lock()
+        self.paces: dict[Hashable, int] = {}
 
     @staticmethod
     def of(program: Program) -> "Loops":

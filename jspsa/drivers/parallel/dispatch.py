@@ -17,7 +17,7 @@ from jspsa.drivers.loop.loops import Tuning
 from jspsa.drivers.loop.progress import ProgressBar
 from jspsa.drivers.loop.report import flat_fields
 from jspsa.drivers.loop.run import Run
-from jspsa.drivers.parallel.chunk_size import plan_chunks
+from jspsa.drivers.parallel.chunk_size import Chunking, plan_chunks
 from jspsa.drivers.parallel.host_study import run_on_host
 from jspsa.drivers.parallel.processes import check_same_study, gather, share_out
 from jspsa.drivers.setup.arguments import Setup
@@ -87,7 +87,9 @@ def run_batch(
             if len(todo) and setup.objective is None:
                 run_on_host(setup, batch.take, todo, store, bar.advance)
             elif len(todo):
-                _run_chunks(setup, batch, todo, local, memory_limit, store, bar.advance)
+                # As for the whole share, so that a resumed study rounds as an unbroken one does.
+                chunking = plan_chunks(setup, len(mine), local, memory_limit)
+                _run_chunks(setup, batch, todo, chunking, len(local) > 1, store, bar.advance)
     rows = store.rows(mine)
     return rows if len(shares) == 1 else gather(rows, len(batch))
 
@@ -102,17 +104,15 @@ def _run_chunks(
     setup: Setup,
     batch: Batch,
     lanes: np.ndarray,
-    devices: list[Any],
-    memory_limit: float | None,
+    chunking: Chunking,
+    has_many_devices: bool,
     store: ChunkStore,
     report: Report,
 ) -> None:
     assert setup.objective is not None
-    chunking = plan_chunks(setup, len(lanes), devices, memory_limit)
     chunks: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
-    for share in np.array_split(
-        lanes, max(-(-len(lanes) // chunking.width), len(chunking.workers))
-    ):
+    count = max(-(-len(lanes) // chunking.width), min(len(chunking.workers), len(lanes)))
+    for share in np.array_split(lanes, count):
         chunks.put(share)
     for _ in chunking.workers:
         chunks.put(None)
@@ -136,7 +136,7 @@ def _run_chunks(
         with applied(settings | {jax.default_device: device}):
             try:
                 driver = CompiledDriver(
-                    setup, chunking.tuning, len(batch), device if len(devices) > 1 else None
+                    setup, chunking.tuning, len(batch), device if has_many_devices else None
                 )
                 while (chunk := chunks.get()) is not None:
                     finish(chunk, driver)

@@ -44,6 +44,40 @@ def test_a_long_run_is_optimised_and_starts_as_a_short_one_does(chosen, replicat
     np.testing.assert_array_equal(run(20).x, short.x)
 
 
+def test_a_resumed_run_keeps_its_programs_and_its_answer(chosen, tmp_path):
+    def run(**options):
+        return jspsa.minimize(bowl, jnp.ones(3), method=GIVEN, steps=30_000, **options)
+
+    unbroken = run()
+    assert chosen[0] and not chosen[-1]  # The final estimate is short.
+    paused = run(checkpoint=tmp_path / "run", callback=lambda state: state.nit >= 20)
+    assert paused.nit == 20
+    resumed = run(checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal([*resumed.x, resumed.fun], [*unbroken.x, unbroken.fun])
+
+
+def test_a_study_resumed_for_its_last_replication_equals_an_unbroken_one(tmp_path):
+    def run(count, **options):
+        method = jspsa.methods.spsa(a=0.3, c=0.1, A=5)
+        options |= {"steps": 30_000, "history": [20], "final_measurements": 0}
+        return jspsa.replicate(bowl, jnp.ones(3), method=method, replications=count, **options)
+
+    run(31, checkpoint=tmp_path)
+    np.testing.assert_array_equal(run(32, checkpoint=tmp_path).x[31], run(32).x[31])
+
+
+def test_a_repeated_study_starts_at_the_pace_that_it_has_learned(monkeypatch, replicate, reference):
+    slices, advance = [], compiled.CompiledDriver._advance
+    monkeypatch.setattr(compiled, "SLICE_SECONDS", 1000)
+    monkeypatch.setattr(
+        compiled.CompiledDriver, "_advance", lambda *call: slices.append(call[3:]) or advance(*call)
+    )
+    for _ in range(2):
+        slices.clear()
+        np.testing.assert_array_equal(replicate(history=None).x, reference.x)
+    assert {first for first, _ in slices} == {0}
+
+
 def test_an_objective_that_may_loop_for_long_is_always_optimised(chosen):
     def loss(x):
         return jax.lax.while_loop(lambda total: total > 9, lambda total: total / 2, x @ x)
