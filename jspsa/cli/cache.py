@@ -8,9 +8,9 @@ import jax
 
 def use_compilation_cache() -> None:
     """Turn on JAX's persistent cache. JAX's own variables move it or switch it off."""
-    if not jax.config.jax_enable_compilation_cache:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = _own_folder()
         if folder is None:
             return
