@@ -193,8 +193,9 @@ def test_published_problems(x64):
             probe_outside=True,
         )
 
-    assert quadratic.score(study(True), "nmse").mean < 2e-3
-    assert fourth_order.score(study(False), "normalized_loss").mean < 1e-2
+    # The means of docs/accuracy.md, and three standard errors of six replications.
+    assert quadratic.score(study(True), "nmse").mean < 1.5e-3
+    assert fourth_order.score(study(False), "normalized_loss").mean < 3.8e-3
 
 
 def test_common_random_numbers_find_the_least_mean_and_not_the_least_median():
@@ -205,6 +206,32 @@ def test_common_random_numbers_find_the_least_mean_and_not_the_least_median():
     study = jspsa.replicate(loss, {"only": 0.0}, steps=400, replications=12, crn=True)
     assert (study.nit == 400).all()
     assert np.sqrt(np.mean((study.x["only"] - 3) ** 2)) < 0.2
+
+
+def test_common_random_numbers_that_often_cancel_exactly_still_count_as_noise():
+    def newsvendor(x, seed):  # The best order is the demand's quantile 0.2.
+        return 0.8 * x["only"] - min(x["only"], np.random.default_rng(seed).exponential())
+
+    study = jspsa.replicate(newsvendor, {"only": 1.0}, steps=400, replications=12, crn=True)
+    assert np.sqrt(np.mean((study.x["only"] + np.log(0.8)) ** 2)) < 0.08
+
+
+@pytest.mark.parametrize("method", ["auto", "spsa"])
+def test_whole_number_noise_that_a_repeat_misses_is_not_taken_for_curvature(method):
+    for key in range(30):
+        rng = np.random.default_rng(key)
+
+        def counts(x, rng=rng):
+            return np.round(bowl(x, 2) / 20) + (rng.random(len(x)) < 0.3)
+
+        options = {"method": method, "budget": 400, "key": key, "batched": True, "jit": False}
+        assert jspsa.minimize(counts, START, **options).settings["reach"] > 1e-3
+
+
+def test_the_answer_keeps_up_with_a_descent_under_relative_noise():
+    rng = np.random.default_rng(0)
+    runs = [solve(lambda x: bowl(x, 3) * rng.lognormal(0, 0.2, len(x)), key=k) for k in range(3)]
+    assert np.median([bowl(run.x, 3) for run in runs]) < 1e-6
 
 
 def test_many_parameters_take_little_memory():
@@ -258,11 +285,11 @@ def test_wild_values_do_not_throw_it(kind):
     ids=["linear tail", "steep product", "angles", "tiny start"],
 )
 def test_probes_are_no_wider_than_measurements_earn(method, loss, x0, noise, least):
+    # Unless it is told of the pole, SPSA's bold first steps can cross it: docs/calibration.md.
+    bounds = (0.1, np.inf) if method == "spsa" and least else None
     for key in range(3):
-        result = solve(loss, x0, noise=noise, key=key, method=method)
-        # SPSA's bold first steps can cross the pole of the linear tail, and it recovers slowly.
-        share = 0.25 if method == "spsa" and least else 0.05
-        assert loss(result.x) - least < share * (loss(x0) - least)
+        result = solve(loss, x0, noise=noise, key=key, method=method, bounds=bounds)
+        assert loss(result.x) - least < 0.05 * (loss(x0) - least)
 
 
 @pytest.mark.parametrize("call", [3, 40, 120, 1500, 1930])

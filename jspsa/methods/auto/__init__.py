@@ -18,14 +18,15 @@ class Auto(Method):
     def plan(self, task: Task) -> tuple[Phase, ...]:
         surveys, check = calibration.calibrate(task), calibration.check_against_start(task)
         others = (*surveys, check)
-        pairs = min(round(2 + 1.5 * math.log(task.size)), task.size)
+        pairs = max(min(round(2 + 1.5 * math.log(task.size)), task.size), 2)
         if task.budget is not None:
             left = task.budget - sum(phase.steps * phase.num_points for phase in others)
-            affordable = (left // constants.FEWEST_ITERATIONS - 2) // 2
-            if affordable < 1:  # SPSA's steps of two measurements then go further.
+            if left < constants.LEAST_BUDGET:  # SPSA's steps of two measurements then go further.
                 return spsa().plan(task)
-            pairs = min(pairs, affordable)
-        pairs = max(pairs, 2)
+            balanced = round(math.sqrt(left) / constants.ROOT_PER_PAIR)
+            # An iteration has one sample of common random numbers, and p pairs exhaust it.
+            most = min(constants.MOST_PAIRS * pairs, task.size if task.crn else balanced)
+            pairs = max(min(balanced, most), 2)
         steps = task.steps_left(2 * pairs + 2 + task.crn, after=others)
         return (*surveys, Search(steps, task.space, pairs, task.crn), check)
 

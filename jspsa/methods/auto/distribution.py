@@ -22,16 +22,21 @@ def draw_directions(key: jax.Array, pairs: int, like: jax.Array) -> jax.Array:
     """A direction a row, with entries of unit variance. Among many, signs are nearly orthogonal."""
     if like.size > constants.MOST_SHAPED:
         return rademacher().sample(key, (pairs, like.size), like.dtype)
-    drawn = jax.random.normal(key, (pairs, like.size), jnp.float32).astype(like.dtype)
-    if like.size < pairs:
-        return drawn * jax.lax.rsqrt(jnp.mean(drawn**2))
+    rows = min(pairs, like.size)
+    shape = (rows, math.ceil(pairs / rows), like.size)
+    drawn = jax.random.normal(key, shape, jnp.float32).astype(like.dtype)
+    if like.size == 1:
+        return drawn[0] * jax.lax.rsqrt(jnp.mean(drawn**2))
+    return jax.vmap(_orthogonalized, 1)(drawn).reshape(-1, like.size)[:pairs] * math.sqrt(like.size)
 
+
+def _orthogonalized(drawn: jax.Array) -> jax.Array:
     def orthogonalize(done: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         row -= product(product(done, row), done)
         row *= jax.lax.rsqrt(jnp.sum(row**2) + jnp.finfo(row.dtype).tiny)
         return jnp.concatenate([row[None], done[:-1]]), row
 
-    return jax.lax.scan(orthogonalize, jnp.zeros_like(drawn), drawn)[1] * math.sqrt(like.size)
+    return jax.lax.scan(orthogonalize, jnp.zeros_like(drawn), drawn)[1]
 
 
 class Weights(NamedTuple):
@@ -94,6 +99,21 @@ class Distribution(NamedTuple):
         """The same probes as ``shape`` would give, with its rows' lengths moved into the widths."""
         lengths = jnp.sqrt(jnp.sum(shape**2, axis=1))
         return self._replace(widths=self.widths * lengths, shape=shape / lengths[:, None])
+
+    def rounded(
+        self, weights: Weights, first_widths: jax.Array, strength: jax.Array
+    ) -> "Distribution":
+        """The longest axes of the probes' ellipsoid shortened, in units of ``first_widths``."""
+        if self.shape is None:
+            return self
+        size = first_widths.size
+        rate = strength * constants.ROUNDING_RATE * weights.parents / (size + 2) ** 2 / size**0.5
+        relative = self.widths / first_widths
+        relative /= relative.max()
+        full = relative[:, None] * self.shape * jax.lax.rsqrt(jnp.mean(relative**2))
+        return self.reshaped(
+            (1 + rate) * self.shape - rate * product(self.shape, product(full.T, full))
+        )
 
     def learn(
         self, weights: Weights, directions: jax.Array, step: jax.Array, merits: jax.Array

@@ -81,6 +81,7 @@ class Memory(NamedTuple):
 
 
 @one_at_a_time
+@jax.jit  # Traced once, and not for each platform.
 def refit(
     memory: Memory,
     distribution: Distribution,
@@ -88,8 +89,28 @@ def refit(
     unit: jax.Array,
     noise: jax.Array,
     rate: jax.Array,
+    is_due: jax.Array,
 ) -> tuple[Model, Advice]:
     """Fit round ``origin``, in ``unit``. The shape moves by ``rate`` towards the Hessian's."""
+    assert distribution.shape is not None
+    unchanged = memory.model, Advice(0 * origin, 0 * origin, 0 * unit, 0 * unit, distribution.shape)
+
+    def fresh() -> tuple[Model, Advice]:
+        model, advice = _advice(memory, distribution, origin, unit, noise, rate)
+        total = advice.step + advice.short_step + advice.shape.sum() + advice.decrease
+        return choose(jnp.isfinite(total + model.offset).all(), (model, advice), unchanged)
+
+    return jax.lax.cond(is_due, fresh, lambda: unchanged)
+
+
+def _advice(
+    memory: Memory,
+    distribution: Distribution,
+    origin: jax.Array,
+    unit: jax.Array,
+    noise: jax.Array,
+    rate: jax.Array,
+) -> tuple[Model, Advice]:
     assert distribution.shape is not None
     size, shape = origin.size, distribution.shape
     identity = jnp.eye(size, dtype=origin.dtype)
@@ -102,10 +123,7 @@ def refit(
     sizes = jnp.abs(curvatures)
     sizes = jnp.log(sizes + constants.FLATTEST * sizes.mean() + jnp.finfo(sizes.dtype).tiny)
     turn = product(vectors * jnp.exp(-rate / 2 * (sizes - sizes.mean()))[None], vectors.T)
-    advice = Advice(moves[0], moves[1], lengths[0], unit * decreases[0], product(shape, turn))
-    is_sound = jnp.isfinite(moves.sum() + advice.shape.sum() + model.offset + advice.decrease)
-    nothing = Advice(0 * origin, 0 * origin, 0 * unit, 0 * unit, shape)
-    return choose(is_sound, (model, advice), (memory.model, nothing))
+    return model, Advice(moves[0], moves[1], lengths[0], unit * decreases[0], product(shape, turn))
 
 
 def _fit(

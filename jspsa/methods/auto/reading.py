@@ -41,10 +41,13 @@ def read(
         points, values = points[:-1], jnp.where(values < failed, values + shift, failed)[:-1]
     probes, center, spare = values[:-2], Measured(points[-2], values[-2]), values[-1]
 
-    repeats, before = state.repeats(k), state.repeated(crn, center).value
+    probe = Measured(points[0], values[0])
+    repeats, before = state.repeats(k), state.repeated(crn, probe).value
     compared = repeats & (jnp.maximum(before, spare) < failed)
     differs = jnp.abs(spare - before) > 4 * (rounding(spare) + rounding(shift))
-    noise = state.noise.add(jnp.where(differs, before, spare), spare, compared)
+    # Common random numbers often cancel exactly, which does not show that the noise has gone.
+    counts = compared & differs if crn else compared
+    noise = state.noise.add(jnp.where(differs, before, spare), spare, counts)
     exact = state.exact & ~(compared & differs)
     lowest = jnp.where(center.value == values.min(), probes.size, jnp.argmin(values))
     best = Measured(points[lowest], values[lowest])
@@ -64,7 +67,6 @@ def read(
     is_crash = (jnp.abs(odd) > failed / 4) | (jnp.abs(odd) > constants.CRASH * (usual + slope))
     slopes = jnp.where(is_crash, 0, jnp.clip(slopes, -constants.OUTLIER, constants.OUTLIER))
     change = jnp.sqrt(1 + constants.USUAL_RATE * (jnp.mean(slopes**2) - 1))
-    probe = Measured(points[0], values[0])
     state = state._replace(noise=noise, exact=exact, best=best, probe=probe, slope=usual * change)
     return state, Reading(
         points=points,

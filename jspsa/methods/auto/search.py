@@ -10,6 +10,7 @@ from jspsa._structs import choose, static, struct
 from jspsa.constraints import Space
 from jspsa.estimators.hessian import product
 from jspsa.methods import constants
+from jspsa.methods.auto.averaging import Batches
 from jspsa.methods.auto.distribution import Weights, draw_directions
 from jspsa.methods.auto.reading import Reading, read
 from jspsa.methods.auto.state import Attempt, SearchState
@@ -34,32 +35,49 @@ class Search(Phase):
 
     def init(self, x: jax.Array, settings: Settings) -> SearchState:
         scales, zero = settings["scales"], jnp.zeros((), x.dtype)
-        widths = self.space.resolvable(x, settings["reach"] * scales, constants.GRID_WIDTH)
-        attempt = Attempt.first(x, widths, self.num_points)
+        # The survey sees only the start, so a long reach is believed only in part.
+        reach = jnp.minimum(settings["reach"], settings["reach"] ** constants.REACH_POWER)
+        widths = constants.OPENING_WIDTH * reach * scales
+        widths = jnp.minimum(widths, widest_within(x, usual_width(x, self.space), self.space))
+        widths = self.space.resolvable(x, widths, constants.GRID_WIDTH)
+        attempt = self._attempt(x, widths)
         return SearchState(
             attempt=attempt,
             start=x,
             scales=scales,
             first_widths=widths,
             restarts=zero,
-            noise=Noise.of(settings["noise"], 2),
+            noise=Noise.of(settings["noise"], 0 if self.crn else 2),
             exact=settings["noise"] == 0,
             best=attempt.base,
+            batches=Batches.empty(x),
             average=x,
             probe=attempt.base,
             slope=zero,
         )
 
+    def _attempt(self, x: jax.Array, widths: jax.Array) -> Attempt:
+        """It begins far enough inside the bounds for both probes of a pair to count."""
+        center, _ = self.space.make_room(x, widths)
+        return Attempt.first(x, widths, self.num_points)._replace(center=center)
+
+    def _middle(self, attempt: Attempt) -> jax.Array:
+        """Where the probes are centred. Wide ones that a bound cuts would push towards it."""
+        if not self.space.probe_outside:
+            return attempt.center
+        is_noisy = attempt.floor.noisy > 0.5
+        return jnp.where(is_noisy, self.space.project(attempt.center), attempt.center)
+
     def _points(self, directions: jax.Array, k: jax.Array, state: SearchState) -> jax.Array:
         attempt = state.attempt
-        center, offsets = attempt.center[None], attempt.distribution.offsets(directions)
-        again = state.repeated(self.crn, attempt.base._replace(x=attempt.center)).x
+        center, offsets = self._middle(attempt)[None], attempt.distribution.offsets(directions)
+        again = state.repeated(self.crn, attempt.base._replace(x=center[0] + offsets[0])).x
         spare = jnp.where(state.repeats(k), again, attempt.candidate)
         link = [attempt.base.x[None]] * self.crn
         return jnp.concatenate([center + offsets, center - offsets, center, spare[None], *link])
 
     def ask(self, key: jax.Array, k: jax.Array, state: SearchState) -> jax.Array:
-        center = state.attempt.center
+        center = self._middle(state.attempt)
         points = self._points(draw_directions(key, self.pairs, center), k, state)
         if not self.space.probe_outside:
             return points
@@ -73,37 +91,36 @@ class Search(Phase):
         directions = draw_directions(key, self.pairs, state.start)
         state, reading = read(state, k, self._points(directions, k, state), values, self.crn)
         progress = (k / self.steps).astype(values.dtype)
-        attempt, growth = self._stepped(state.attempt, reading, directions, progress)
-        attempt, growth, model_error = judged(attempt, reading, growth)
-        size = jnp.exp(jnp.mean(jnp.log(attempt.distribution.widths / state.first_widths)))
-        # Under common random numbers, wider probes are no less noisy.
-        model_error = None if self.crn else model_error
-        floor = attempt.floor.observe(reading.signal, reading.noise, reading.higher, model_error)
-        floor, factor = floor.resize(growth, reading.signal, reading.noise, size, self.crn)
-        attempt = self._limited(state, attempt._replace(floor=floor), factor, progress)
-        attempt = self._leashed(advised(attempt, reading, self.crn))
-
-        settled = jnp.where(attempt.promise > 0, attempt.base.x, attempt.center)
-        share = jnp.clip(self.steps / 1000, *constants.AVERAGED_SHARE)
-        count = jnp.maximum(k + 1 - (1 - share) * self.steps, 1)
-        weight = jnp.maximum(1 / count, 1 - 1.5 * floor.noisy).astype(values.dtype)
-        average = state.average + weight * (settled - state.average)
-        return self._restarted(state._replace(attempt=attempt, average=average), reading, size)
+        attempt, growth = self._stepped(state, reading, directions, k)
+        attempt, growth = judged(attempt, reading, growth)
+        # A search that has gone far has earned probes in proportion.
+        travelled = jnp.abs(attempt.center - state.start)
+        unit = jnp.maximum(state.first_widths, travelled / constants.WIDEST)
+        size = jnp.exp(jnp.mean(jnp.log(attempt.distribution.widths / unit)))
+        signal, noise = reading.signal, reading.noise
+        floor = attempt.floor.observe(signal, noise, reading.higher)
+        floor, factor = floor.resize(growth, signal, noise, size, self.pairs, self.crn)
+        widths = jnp.minimum(attempt.distribution.widths * factor, constants.WIDEST * unit)
+        attempt = self._limited(state, attempt._replace(floor=floor), widths, progress)
+        attempt = self._leashed(advised(attempt, reading, self.crn, k))
+        state = _averaged(state._replace(attempt=attempt), progress)
+        return self._restarted(state, reading, size)
 
     def _stepped(
-        self, attempt: Attempt, reading: Reading, directions: jax.Array, progress: jax.Array
+        self, state: SearchState, reading: Reading, directions: jax.Array, k: jax.Array
     ) -> tuple[Attempt, jax.Array]:
         """The step that needs no model, and the logarithm of the growth that it asks for."""
+        attempt = state.attempt
         weights, floor, old = Weights.of(self.pairs), attempt.floor, attempt.distribution
         pulls, merits = weights.by_pair(reading.probes)
         # Under noise, ranks alone would find the least typical loss, and not the least mean.
         by_values = -math.sqrt(weights.step_variance / self.pairs) * reading.slopes
-        mixed = pulls + floor.noisy * (1.0 if self.crn else constants.VALUES) * (by_values - pulls)
-        step, move = product(jnp.stack([pulls, mixed]), directions)
-        length = jnp.sqrt(jnp.mean(move**2) / weights.step_variance)
-        move /= jnp.maximum(length / constants.LONGEST_MOVE, 1)
-        annealed = floor.noisy * jnp.maximum(1 - (1 - progress) / constants.ANNEALED_SHARE, 0)
-        move = floor.gain * (1 - annealed) * old.offsets(move)
+        youth = jnp.minimum(constants.YOUNG_PAIRS / ((k + 1) * self.pairs), 1).astype(pulls.dtype)
+        ranked = 0.0 if self.crn else constants.RANKED_SHARE * youth
+        step = product(pulls + floor.noisy * (1 - ranked) * (by_values - pulls), directions)
+        if self.crn:  # Pairs along one line agree, which is no evidence when they share a sample.
+            step *= math.sqrt(min(step.size / self.pairs, 1))
+        move = floor.gain * old.offsets(step)
         center = self._leashed(attempt._replace(center=attempt.center + move)).center
         if self.space.lower is not None or self.space.projection is not None:
             # Pressing on the boundary is no sign that longer steps are needed.
@@ -111,19 +128,18 @@ class Search(Phase):
             made, wanted = jnp.sum(moves**2, axis=1) + jnp.finfo(move.dtype).tiny
             step *= jnp.sqrt(jnp.minimum(made / wanted, 1))
         distribution, growth = old.learn(weights, directions, step, merits)
+        distribution = distribution.rounded(weights, state.first_widths, floor.noisy**2)
         overshoot = jnp.clip(jnp.log(constants.OVERSHOOT * reading.balance), -3, 0)
         growth += constants.OVERSHOOT_RATE * overshoot
         growth *= 1 - constants.NOISY_DAMPING * floor.noisy
         return attempt._replace(center=center, distribution=distribution), growth
 
     def _limited(
-        self, state: SearchState, attempt: Attempt, factor: jax.Array, progress: jax.Array
+        self, state: SearchState, attempt: Attempt, widths: jax.Array, progress: jax.Array
     ) -> Attempt:
-        """Scale the widths, within what the parameters can resolve and the search has earned."""
+        """Take ``widths``, within what the parameters can resolve and the bounds allow."""
         space, center = self.space, attempt.center
-        widest = jnp.maximum(constants.WIDEST * state.first_widths, jnp.abs(center - state.start))
-        widest = jnp.minimum(widest, widest_within(center, usual_width(state.start, space), space))
-        widths = jnp.minimum(attempt.distribution.widths * factor, widest)
+        widths = jnp.minimum(widths, widest_within(center, usual_width(state.start, space), space))
         widths = space.resolvable(center, widths, constants.GRID_WIDTH)
         if space.integer is not None:
             # Rounding is a noise of its own to the other parameters, until the integers are held.
@@ -148,7 +164,7 @@ class Search(Phase):
         is_finest = (widths <= 2 * self.space.resolvable(center, 0 * widths, 0.0)).all()
         converged = state.exact & (size < constants.RESTART_BELOW) & (is_level | is_finest)
         growth = constants.RESTART_GROWTH ** jnp.minimum(state.restarts + 1, 3)
-        fresh = Attempt.first(state.start, growth * state.first_widths, self.num_points)
+        fresh = self._attempt(state.start, growth * jnp.maximum(state.first_widths, state.scales))
         attempt = choose(converged, fresh, state.attempt)
         return state._replace(attempt=attempt, restarts=state.restarts + converged)
 
@@ -166,3 +182,17 @@ class Search(Phase):
             "gain": state.attempt.floor.gain,
             "restarts": state.restarts,
         }
+
+
+def _averaged(state: SearchState, progress: jax.Array) -> SearchState:
+    attempt = state.attempt
+    # A centre that the model chose has not been measured yet.
+    x = jnp.where(attempt.promise > 0, attempt.base.x, attempt.center)
+    kept = jnp.minimum(attempt.floor.noisy / constants.MOSTLY_NOISY, 1)
+    batches = state.batches.add(x, progress, kept)
+    apart = batches.means - x[None]
+    if attempt.memory is None:
+        apart /= attempt.distribution.widths[None] * math.sqrt(x.size)
+    else:
+        apart = product(apart, attempt.memory.model.whiten)
+    return state._replace(batches=batches, average=batches.settled_mean(x, apart))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jspsa._structs import choose
 from jspsa.methods import constants
+from jspsa.methods.auto.averaging import Batches
 from jspsa.methods.auto.distribution import Distribution
 from jspsa.methods.auto.floor import Floor
 from jspsa.methods.auto.model import Memory
@@ -60,8 +61,9 @@ class SearchState(NamedTuple):
     #: Whether repeated measurements have always agreed. Only then is ``best`` kept up.
     exact: jax.Array
     best: Measured
+    batches: Batches
     average: jax.Array
-    #: The last iteration's first probe, which common random numbers measure again.
+    #: The last iteration's first probe. Under common random numbers it is the one repeated.
     probe: Measured
     #: The running root mean square of the odd parts.
     slope: jax.Array
@@ -70,6 +72,6 @@ class SearchState(NamedTuple):
         """Whether the spare measurement repeats one, rather than try the model's candidate."""
         return ~self.attempt.has_candidate | (k % constants.REPEAT_EVERY == 0)
 
-    def repeated(self, crn: bool, center: Measured) -> Measured:
+    def repeated(self, crn: bool, probe: Measured) -> Measured:
         """What it repeats. Measuring the best point again exposes a lucky outlier."""
-        return choose(self.exact, self.best, self.probe if crn else center)
+        return choose(self.exact, self.best, self.probe if crn else probe)

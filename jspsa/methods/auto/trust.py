@@ -11,13 +11,11 @@ from jspsa.methods.auto.state import Attempt
 from jspsa.methods.noise import failed_value, median, rounding, tamed
 
 
-def judged(
-    attempt: Attempt, reading: Reading, growth: jax.Array
-) -> tuple[Attempt, jax.Array, jax.Array | None]:
+def judged(attempt: Attempt, reading: Reading, growth: jax.Array) -> tuple[Attempt, jax.Array]:
     """Keep or take back the last step, and score the model.
 
     Also returns the logarithm of the steps' growth, which a step of the model's sets in place of
-    ``growth``, and the median error of the model's predictions.
+    ``growth``.
     """
     center, candidate, old = reading.center, reading.candidate, attempt.base
     margin, led = constants.CLEAR * reading.noise, attempt.promise > 0
@@ -29,12 +27,11 @@ def judged(
     memory = attempt.memory
     if memory is None:
         center_x = jnp.where(lost, base.x, attempt.center)
-        return attempt._replace(center=center_x, base=base), growth, None
+        return attempt._replace(center=center_x, base=base), growth
 
     errors = tamed(reading.probes - memory.model.predict(reading.points[:-2]))
     both = jnp.stack([errors, reading.probes])
-    apart = jnp.abs(both - median(both)[:, None])
-    misfit, spread, error = median(jnp.concatenate([apart, jnp.abs(errors)[None]]))
+    misfit, spread = median(jnp.abs(both - median(both)[:, None]))
     skill = 1 - (misfit + rounding(spread)) / (spread + rounding(spread))
     skill = jnp.where(led & ~lost, jnp.maximum(skill, jnp.minimum(kept, 1)), skill)
     trust = memory.trust + constants.TRUST_RATE * (jnp.maximum(skill, -0.5) - memory.trust)
@@ -43,18 +40,16 @@ def judged(
     most = jnp.where((kept > 0.5) & ~candidate_won, most, 1)  # type: ignore[assignment]
     follow = jnp.clip(jnp.sqrt(attempt.length / constants.MODEL_WIDTH), least, most)
     growth = jnp.where(led, jnp.log(jnp.where(lost, least, follow)), growth)
-    is_best = (candidate.value < reading.probes.min()) & (memory.trust > constants.HALF_TRUSTED)
-    path = attempt.distribution.width_path * jnp.where(led, 0.5, 1)
+    is_best = candidate.value < reading.probes.min()
     attempt = attempt._replace(
         center=jnp.where(lost | (candidate_won & (led | is_best)), base.x, attempt.center),
-        distribution=attempt.distribution._replace(width_path=path),
         memory=memory.add(reading.points, reading.values)._replace(trust=trust),
         base=base,
     )
-    return attempt, growth, error
+    return attempt, growth
 
 
-def advised(attempt: Attempt, reading: Reading, crn: bool) -> Attempt:
+def advised(attempt: Attempt, reading: Reading, crn: bool, k: jax.Array) -> Attempt:
     """Fit the model again. If it is trusted it chooses the centre, and else only a candidate."""
     memory, base = attempt.memory, attempt.base
     if memory is None:
@@ -64,7 +59,10 @@ def advised(attempt: Attempt, reading: Reading, crn: bool) -> Attempt:
     earned = jnp.maximum(memory.trust - constants.HALF_TRUSTED, 0) / (1 - constants.HALF_TRUSTED)
     renewed = min(4 * len(reading.probes) / len(memory.values), 1)
     rate = constants.MODEL_SHAPE_RATE * earned * renewed
-    model, advice = refit(memory, attempt.distribution, base.x, unit, reading.noise, rate)
+    # Where noise sets the widths the centre hardly moves, and an unused model need not be fresh.
+    is_idle = (attempt.floor.noisy > constants.MOSTLY_NOISY) & (earned == 0)
+    is_due = ~is_idle | (k % constants.REPEAT_EVERY == 0)
+    model, advice = refit(memory, attempt.distribution, base.x, unit, reading.noise, rate, is_due)
     is_visible = (
         advice.decrease > (constants.VISIBLE_CRN if crn else constants.VISIBLE) * reading.noise
     )

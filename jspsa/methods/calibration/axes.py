@@ -43,6 +43,11 @@ class AxisSurvey(Survey):
         odd, even, error = jnp.abs(slope), jnp.abs(even), baseline.error
         reach, usual = state.reach, usual_width(state.x, self.space)
         response = jnp.maximum(jnp.maximum(even, constants.ODD_WEIGHT * odd), error)
+        change = jnp.log(reach / state.last_reach)
+        before = jnp.maximum(state.last_response, error)
+        # A leap that no change of the reach explains is a wild value, until it is seen again.
+        explained = constants.SURPRISE * before * jnp.exp(4 * jnp.maximum(change, 0))
+        response = jnp.where(k > 0, jnp.minimum(response, explained), response)
         seen = jnp.maximum(even, odd) > constants.VISIBLE * error
         level = jnp.exp(median(jnp.log(response), finite & seen))
         level = jnp.maximum(jnp.where((finite & seen).any(), level, 0), constants.CLEAR * error)
@@ -56,8 +61,7 @@ class AxisSurvey(Survey):
         factor = jnp.maximum(factor, jnp.maximum(least, constants.SURVEY_SHRINKAGE))
         factor = jnp.where(finite, factor, constants.SURVEY_SHRINKAGE**0.5)
         # A response that does not follow the reach, as at a jump or over a period, sets no unit.
-        change = jnp.log(reach / state.last_reach)
-        followed = jnp.log(response) - jnp.log(jnp.maximum(state.last_response, error))
+        followed = jnp.log(response) - jnp.log(before)
         inert = finite & (state.last_response > 0) & (jnp.abs(change) > 0.5)
         inert &= followed * change < constants.FOLLOWING * change**2
         chosen = jnp.where(inert, state.last_reach, reach * factor)

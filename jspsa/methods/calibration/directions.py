@@ -11,7 +11,7 @@ from jspsa.methods import constants
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.calibration.survey import Baseline, Survey
 from jspsa.methods.calibration.units import guessed_width, usual_width, widest_within
-from jspsa.methods.noise import Noise, median
+from jspsa.methods.noise import Noise, failed_value, median
 
 
 class DirectionState(NamedTuple):
@@ -106,7 +106,11 @@ class DirectionSurvey(Survey):
         levelled = response < constants.LEVELLED * growth * jnp.maximum(
             expected, constants.VISIBLE * error
         )
+        # What a shorter reach does not lessen, or ends at once, is a jump or unseen noise.
+        inert = (growth < 1 / most**2) & ~failed & (before < failed_value(values) / 4)
+        inert &= (response > before * growth**constants.FOLLOWING) | (response == 0)
         is_earned = (size <= state.earned) | ((growth > 1) & ~(failed | exploded | levelled))
+        is_earned &= ~inert
         refused = (growth > 1) & (
             failed | exploded | (levelled & (before > constants.CLEAR * error))
         )
@@ -123,6 +127,7 @@ class DirectionSurvey(Survey):
         )
         factor = jnp.where(failed & is_earned, 1 / most, factor)
         chosen = jnp.minimum(size * jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor), ceiling)
+        chosen = jnp.where(inert, earned, chosen)
         chosen = jnp.where(k + 1 < self.steps, chosen, jnp.clip(chosen, earned / most, earned))
         is_now = (jnp.arange(constants.MOST_ROUNDS) == k)[:, None]
         return state._replace(
