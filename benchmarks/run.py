@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("speed", "first_answer", "objectives", "shapes", "scaling", "transform", "newton")
+SCRIPTS = (
+    *("speed", "first_answer", "objectives", "shapes", "scaling"),
+    *("host_studies", "transform", "newton"),
+)
 
 for script in SCRIPTS:
     print(f"\n== {script}.py", flush=True)

@@ -1,5 +1,7 @@
 """jspsa beside plain JAX, other libraries and C, on one problem."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +18,12 @@ from workload import (
     with_jspsa,
 )
 
+import jspsa
 from jspsa.analysis import Table
 
 # The Python loops take as long for each replication, so a few are enough to time them.
 LOOPED_REPLICATIONS = 4
+BUDGET = 2 * STEPS
 
 
 def table() -> Table:
@@ -58,6 +62,27 @@ def table() -> Table:
     return Table(rows, title=f"Fourth-order loss, p = {DIMENSION}, {STEPS} iterations of SPSA")
 
 
+def methods_table() -> Table:
+    """What calibration and the default method's model add, where the objective is cheap."""
+    study = functools.partial(
+        jspsa.replicate, loss, jnp.ones(DIMENSION), budget=BUDGET, replications=REPLICATIONS
+    )
+    runs = {
+        name: lambda name=name: study(method=name, progress=False).x for name in ("spsa", "auto")
+    }
+    rows = [
+        {
+            "method": name,
+            "seconds": timing.seconds,
+            "ns a measurement": 1e9 * timing.seconds / (REPLICATIONS * BUDGET),
+            "compile, s": timing.compile_seconds,
+            "final loss": float(true_loss(np.asarray(timing.output)).mean()),
+        }
+        for name, timing in race(runs, rounds=3).items()
+    ]
+    return Table(rows, title=f"{REPLICATIONS} replications of {BUDGET} measurements")
+
+
 def host_table() -> Table:
     """The loops' own cost, with an objective that costs nothing."""
     runs = {"jspsa, jit=False": peers.jspsa_on_host, "Qiskit SPSA": peers.qiskit}
@@ -69,4 +94,4 @@ def host_table() -> Table:
 
 
 if __name__ == "__main__":
-    print(table(), host_table(), sep="\n\n")
+    print(table(), methods_table(), host_table(), sep="\n\n")

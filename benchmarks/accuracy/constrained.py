@@ -63,7 +63,9 @@ def run_jspsa(name, runs, crn):
 def run_simopt(name, runs, solver):
     # SimOpt's solvers go by the name of the problem and the number of the run alone.
     trials = [types.SimpleNamespace(name=f"{name}-{run}") for run in range(runs)]
-    return [simopt(solver, types.SimpleNamespace(trial=trial), None, None, None) for trial in trials]
+    return [
+        simopt(solver, types.SimpleNamespace(trial=trial), None, None, None) for trial in trials
+    ]
 
 
 def summary(problem, answers):

@@ -24,7 +24,9 @@ def arguments():
 @pytest.mark.parametrize("name", elementary.FUNCTIONS)
 def test_each_is_right_to_rounding_for_arguments_of_every_size(name):
     x = arguments()
-    ours = np.asarray(elementary.FUNCTIONS[name](x))
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
+        ours = np.asarray(elementary.FUNCTIONS[name](x))
+    assert ours.dtype == np.float32
     with np.errstate(all="ignore"):
         exact = EXACT[name](x.astype(np.float64))
     is_finite = np.isfinite(exact)
