@@ -27,7 +27,7 @@ STATED = {
         "constraints": LinearConstraint([[1, -1, 0], [0, 1, -1]], lb=0),
     },
     "FACSIZE-1": {"noisy_constraints": True},
-    "SAN-2": {"noisy_constraints": True},
+    "SAN-2": {"noisy_constraints": True, "log_scale": True},
 }
 
 
@@ -41,7 +41,7 @@ def simulate(problem, x, stream, first, count):
     return np.hstack([column[:count] for column in columns if np.ndim(column) == 2])
 
 
-def run_jspsa(name, runs, crn):
+def run_jspsa(name, runs, **changes):
     problem = problem_directory[name]()
 
     def measure(x, seed):
@@ -54,8 +54,7 @@ def run_jspsa(name, runs, crn):
         bounds=(np.array(problem.lower_bounds), np.array(problem.upper_bounds)),
         budget=problem.factors["budget"],
         replications=runs,
-        crn=crn,
-        **STATED[name],
+        **STATED[name] | changes,
     )
     return list(study.x)
 
@@ -92,11 +91,12 @@ def main():
         problem = problem_directory[name]()
         solvers = {
             "start": lambda *_, own=problem: [own.factors["initial_solution"]],
-            "jspsa": functools.partial(run_jspsa, crn=False),
-            "jspsa, crn": functools.partial(run_jspsa, crn=True),
+            "jspsa": run_jspsa,
             "RNDSRCH": functools.partial(run_simopt, solver="RNDSRCH"),
         }
-        if problem.n_stochastic_constraints:  # It takes no integers, and uses SAN-2's gradients.
+        if "log_scale" in STATED[name]:
+            solvers["jspsa, no log_scale"] = functools.partial(run_jspsa, log_scale=False)
+        if problem.n_stochastic_constraints:  # FCSA takes no integers.
             solvers["FCSA"] = functools.partial(run_simopt, solver="FCSA")
         for solver, run in solvers.items():
             if re.search(options.only, f"{name} {solver}"):

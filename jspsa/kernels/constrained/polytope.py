@@ -81,6 +81,7 @@ def shortest_move(
         )
 
     zeros, most = jnp.zeros(size, dtype), _CHANGES_PER_PARAMETER * size + len(normals)
+    is_needed &= ~is_inside(zeros)
     first = _ActiveSet(
         zeros, identity, 0 * identity, zeros, jnp.int32(-1), zeros[0], is_needed, jnp.int32(0)
     )
