@@ -14,6 +14,7 @@ nav:
       - Choosing a method: choosing.md
       - Objectives and noise: objectives.md
       - Signs, units and angles: parameters.md
+      - Constraints: constraints.md
       - Simulators and checkpoints: simulators.md
       - Non-smooth losses: smoothing.md
       - Command line: command-line.md
