@@ -4,12 +4,11 @@ From Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3
 JAX's own, bit for bit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -22,27 +21,27 @@ COST = 120
 class Words(NamedTuple):
     """Keys as two arrays. JAX interleaves the two words, which defeats vector loads."""
 
-    high: jax.Array
-    low: jax.Array
+    high: Any
+    low: Any
+
+
+def encrypt(key: Words, counter: Any) -> Words:
+    """Encrypt the 64-bit block ``(0, counter)``. The arrays may be NumPy's."""
+    schedule = (key.high, key.low, key.high ^ key.low ^ _PARITY)
+    left, right = key.high, counter + key.low
+    for injection in range(1, _INJECTIONS + 1):
+        for bits in _ROTATIONS[(injection - 1) % 2]:
+            left = left + right
+            right = (right << np.uint32(bits) | right >> np.uint32(32 - bits)) ^ left
+        left = left + schedule[injection % 3]
+        right = right + schedule[(injection + 1) % 3] + np.uint32(injection)
+    return Words(left, right)
 
 
 @jax.jit
 def hash_counter(key: Words, counter: jax.Array) -> Words:
-    """Encrypt the 64-bit block ``(0, counter)``."""
     high, low, counter = jnp.broadcast_arrays(*key, counter)
-    schedule = (high, low, high ^ low ^ _PARITY)
-    left, right = high, counter + low
-    for injection in range(1, _INJECTIONS + 1):
-        for bits in _ROTATIONS[(injection - 1) % 2]:
-            left = lax.add(left, right)
-            rotated = lax.bitwise_or(
-                lax.shift_left(right, np.uint32(bits)),
-                lax.shift_right_logical(right, np.uint32(32 - bits)),
-            )
-            right = lax.bitwise_xor(rotated, left)
-        left = left + schedule[injection % 3]
-        right = right + schedule[(injection + 1) % 3] + np.uint32(injection)
-    return Words(left, right)
+    return encrypt(Words(high, low), counter)
 
 
 def to_bits(hashed: Words, width: int) -> jax.Array:

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jspsa._checks import is_traced
 from jspsa._compiling import SeldomRun
 from jspsa._keys import wrap_words
 from jspsa._structs import PyTree, choose, static, struct
+from jspsa._threefry import Words, encrypt
 from jspsa.constraints import Space
 from jspsa.estimators.gradient import AT_ONCE
 from jspsa.kernels.trend import Trend
@@ -194,8 +196,19 @@ def _nth_key(words: jax.Array, count: jax.Array) -> jax.Array:
     return wrap_words(words + count.astype(jnp.uint32) * _KEY_STRIDES)
 
 
+def streams_of(key_words: Any, replication: Any) -> Any:
+    """A replication's ``Streams``. NumPy finds them in far less time than compiling would take."""
+    if is_traced((key_words, replication)) or not jax.threefry_partitionable.value:
+        return _streams_in_jax(key_words, replication)
+    numbers = np.asarray(without_lanes(replication)).astype(np.uint32)[..., None]
+    key = encrypt(Words(*np.asarray(key_words)[:, None]), numbers)
+    words = np.stack(encrypt(key, np.arange(len(Streams._fields), dtype=np.uint32)), axis=-1)
+    streams = jax.device_put(Streams(*np.moveaxis(words, -2, 0)))
+    return PerLane(streams) if isinstance(replication, PerLane) else streams
+
+
 @lanewise
-def streams_of(key_words: jax.Array, replication: jax.Array) -> Streams:
+def _streams_in_jax(key_words: jax.Array, replication: jax.Array) -> Streams:
     key = jax.random.fold_in(wrap_words(key_words), replication)
     return Streams(*jax.random.key_data(jax.random.split(key, len(Streams._fields))))
 

@@ -19,7 +19,7 @@ from jspsa.drivers.setup.host_objective import HostObjective, Value
 from jspsa.drivers.setup.tracing import is_array
 from jspsa.estimators.gradient import AT_ONCE
 from jspsa.kernels.flat_kernel import FlatKernel
-from jspsa.kernels.stepping import begin, first_answer, streams_of
+from jspsa.kernels.stepping import Streams, begin, first_answer, streams_of
 
 NOT_JAX = "it returns no JAX array"
 # The second is for an objective whose first call fills a cache.
@@ -75,7 +75,7 @@ def try_objective(
         # With the host loop's options, so that both round alike.
         options = host_options(first.phases[0].steps * first.phases[0].num_points * first.size)
         first_points = jax.jit(_first_points, compiler_options=options)
-        points, words = map(np.asarray, first_points(first, start, key_words))
+        points, words = map(np.asarray, first_points(first, start, streams_of(key_words, 0)))
     randomness, trial = objective.randomness(words), Trial()
 
     def call(index: int, *, as_jax: bool = False) -> _Reply:
@@ -132,9 +132,9 @@ def _wants_jax_arrays(error: BaseException) -> bool:
     )
 
 
-def _first_points(kernel: FlatKernel, start: jax.Array, key_words: jax.Array) -> Any:
+def _first_points(kernel: FlatKernel, start: jax.Array, streams: Streams) -> Any:
     """The points and keys that a run begins with. It compiles far faster than the host loop."""
-    streams, k = streams_of(key_words, 0), jnp.int32(kernel.starts[0])
+    k = jnp.int32(kernel.starts[0])
     stepper = kernel.stepper(0, streams.directions, streams.noise)
     carry = begin(stepper.phase, first_answer(kernel.space, start))
     indices = jnp.arange(min(stepper.phase.num_points, _MOST_MEASUREMENTS), dtype=jnp.int32)
