@@ -217,7 +217,10 @@ def fitted(exchange: Exchange, run: Run, table: np.ndarray) -> Exchange:
     with run.setup.scope():
         carry = begin(run.phases[0], entry)
     run.restore(position._replace(entry=entry, carry=carry, history=()))
-    return Exchange(run, exchange.request._replace(carry=carry), exchange.randomness)
+    request = exchange.request._replace(carry=carry)
+    if not run.stepping:  # It was stopped before its first step.
+        request = run.sample(run.final_measurements, first_measurement=0)
+    return Exchange(run, request, exchange.randomness)
 
 
 def advance_on_host(run: StoppableRun, request: Request) -> None:

@@ -20,6 +20,8 @@ _QUIET_CHECKS = 2
 _TARGET_MARGIN = 2.0
 # After the time limit, just enough for a standard error.
 _HURRIED_FINAL = 2
+# Or for a t-test that can show a noisy constraint to be broken.
+_HURRIED_FINAL_WITH_CONSTRAINTS = 8
 
 _measure = jax.jit(Stepper.measure)
 
@@ -138,7 +140,9 @@ class StoppableRun(Run):
             self._end(Status.TIME)
 
     def _hurry(self) -> None:
-        self.final_measurements = min(self.final_measurements, _HURRIED_FINAL)
+        is_tested = self.setup.options.noisy_constraints
+        most = _HURRIED_FINAL_WITH_CONSTRAINTS if is_tested else _HURRIED_FINAL
+        self.final_measurements = min(self.final_measurements, most)
         self._end(Status.TIME)
 
     def _end(self, ending: Status) -> None:

@@ -69,7 +69,16 @@ class ConstraintFunction(NamedTuple):
             with contextlib.suppress(Exception):
                 is_jax = holds_jax(call(as_jax=True)[0])
         count = _flat(output, array_module(output)).size
-        return cls(fun, jac if callable(jac) else None, args, count, is_jax)
+        if not callable(jac):
+            return cls(fun, None, args, count, is_jax)
+        if not is_jax:
+            shape = dense(jac(layout.for_objective(x), *args)).shape
+            if shape != (count, layout.size):
+                raise ValueError(
+                    f"A constraint's `jac` must have a row for each of its {count} values and a "
+                    f"column for each of the {layout.size} parameters, but has shape {shape}."
+                )
+        return cls(fun, jac, args, count, is_jax)
 
     def at(self, layout: Layout, x: np.ndarray) -> np.ndarray:
         """The values at a flat point, in float64 whatever the run's own precision."""
@@ -141,7 +150,9 @@ class _OnHost:
         pairs = np.ascontiguousarray(message).view(dtype).reshape(-1, 2, size).astype(float)
         rows = np.full((len(pairs), *self._shape), np.nan, dtype)
         for index in np.flatnonzero(np.isfinite(pairs).all(axis=(1, 2))):
-            rows[index] = self._function.rows(self._layout, *pairs[index])
+            # Outside its domain, `math` raises where NumPy returns NaN, which counts as infeasible.
+            with contextlib.suppress(ArithmeticError, ValueError):
+                rows[index] = self._function.rows(self._layout, *pairs[index])
         return rows.view(np.uint8).reshape(*message.shape[:-3], *self._shape, dtype.itemsize)
 
 

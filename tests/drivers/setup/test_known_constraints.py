@@ -28,6 +28,7 @@ def read(constraints, x0=(1.0, 1.0), **options):
         (NonlinearConstraint(np.abs, 0, [1, 2, 3]), {}, "has 2 values, but its limits"),
         (NonlinearConstraint(lambda x: x[0] < 2, 0, 1), {}, "must return real numbers"),
         (NonlinearConstraint(lambda x: np.random.rand(), 0, 1), {}, "`noisy_constraints=True`"),
+        (NonlinearConstraint(np.abs, 0, 2, jac=np.sign), {}, "`jac` must have a row for each"),
         (np.sum, {}, "must be SciPy's LinearConstraint"),
         (LinearConstraint(SUM, ub=3), {"projection": abs}, "cannot be combined"),
         (LinearConstraint(SUM, ub=3, keep_feasible=True), {"probe_outside": True}, "Drop one"),

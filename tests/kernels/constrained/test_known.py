@@ -1,6 +1,7 @@
 """Most runs are on the host, where an objective can note its points and programs are shared."""
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -120,6 +121,21 @@ def test_a_numpy_function_and_an_equality_hold_through_scipy():
     assert (np.linalg.norm(points, axis=1) <= 1.5).all()
     np.testing.assert_allclose(points[:, 0], points[:, 2], atol=1e-12)
     assert share_left(bowl, found.x, solution(bowl, constraints=constraints)) < 0.002
+
+
+def test_a_point_outside_a_functions_domain_counts_as_infeasible():
+    def logarithm(x):
+        lowest.append(x.min())
+        return math.log(x[0]) + math.log(x[1])
+
+    lowest, method = [], jspsa.methods.spsa(a=2, A=10, c=0.1)
+    options = {"method": method, "steps": 200, "final_measurements": 0}
+    above = NonlinearConstraint(logarithm, 0, np.inf, jac=lambda x: 1 / x)
+    result = jspsa.minimize(
+        Noted(lambda x: x @ x + 2 * x.sum()), [2, 3], constraints=above, **options
+    )
+    assert min(lowest) < 0
+    np.testing.assert_allclose(result.x, 1, atol=0.02)
 
 
 def test_a_kernel_keeps_a_pytree_within_a_jax_function():

@@ -144,6 +144,11 @@ def test_a_study_resumes_is_saved_and_is_compared_by_its_loss(tmp_path, expected
     np.testing.assert_allclose(entry.score.values, bowl(loaded.x, (1, 3)), atol=0.03)
 
 
+def test_a_run_that_is_out_of_time_outside_the_constraints_is_no_success():
+    result = jspsa.minimize(simulate, np.array([2, 0.3]), max_time=1e-9, **GIVEN)
+    assert result.status == jspsa.Status.INFEASIBLE and result.nfev <= 10
+
+
 def test_failed_measurements_are_passed_over():
     def failing(x, seed):
         return np.nan if seed % 10 == 0 else simulate(x, seed)
