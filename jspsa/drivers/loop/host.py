@@ -164,7 +164,7 @@ class Exchange:
         message[: self._carry.size] = reply[: self._carry.size]
 
     def tell(self, values: Any) -> None:
-        self._values[:] = np.reshape(values, (self.count, -1))
+        self._values[:] = np.asarray(values).reshape(self.count, -1)
         if self._sign < 0:
             self._values[:, 0] *= -1
         self._advance(self.done + 1)

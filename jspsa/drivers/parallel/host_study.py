@@ -92,7 +92,7 @@ class _Driver:
                 exchange = fitted(exchange, run, table)
             exchange.tell(table)
             running = exchange.running[: self._count]
-            if time.monotonic() >= deadline or not running.any():
+            if time.monotonic() >= deadline or not np.count_nonzero(running):
                 break
         run.record(exchange.carry, exchange.done)
 
@@ -100,7 +100,7 @@ class _Driver:
         self, exchange: Exchange, running: np.ndarray, each: int, made: int
     ) -> np.ndarray:
         """A row for each point of ``exchange``; NaN for lanes that have failed or only fill up."""
-        sheet, is_full = self._journal.sheet, self._count * each == exchange.count and running.all()
+        sheet, is_full = self._journal.sheet, np.count_nonzero(running) * each == exchange.count
         if sheet is None:
             if is_full and self._shared_calls.has_taken(exchange.count):  # The quick, usual case.
                 return self._shared_calls.call(exchange.points(), exchange.draws())
