@@ -13,7 +13,7 @@ import gymnax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workload import GAINS, plain_jax, race, with_jspsa
+from workload import GAINS, beside_plain_jax
 
 from jspsa.analysis import Table
 
@@ -154,30 +154,18 @@ def mean_loss(loss, answers) -> float:
     return float(jax.jit(jax.vmap(loss))(answers, keys).mean())
 
 
-def table(wanted=()) -> Table:
+def table(length: int, wanted=()) -> Table:
+    """With ``length`` times the iterations. A call's fixed cost weighs most on a short study."""
     rows = []
     for name, (make, replications, steps) in WORKLOADS.items():
-        if wanted and not any(part in name for part in wanted):
-            continue
-        loss, start = make()
-        workload = (loss, start, replications, steps, GAINS | {"a": 0.5, "c": 0.1})
-        runs = {"plain": plain_jax(*workload), "ours": with_jspsa(*workload)}
-        plain, ours = race(runs, rounds=3).values()
-        rows.append(
-            {
-                "workload": name,
-                "plain JAX, s": plain.seconds,
-                "jspsa, s": ours.seconds,
-                "speed-up": plain.seconds / ours.seconds,
-                "plain compile, s": plain.compile_seconds,
-                "jspsa compile, s": ours.compile_seconds,
-                "plain loss": mean_loss(loss, plain.output),
-                "jspsa loss": mean_loss(loss, ours.output),
-            }
-        )
+        if not wanted or any(part in name for part in wanted):
+            workload = (*make(), replications, length * steps, GAINS | {"c": 0.1})
+            row = {"workload": name, "replications": replications, "iterations": length * steps}
+            rows.append(row | beside_plain_jax(workload, mean_loss, rounds=3))
     mean = statistics.geometric_mean(row["speed-up"] for row in rows)
     return Table(rows, title=f"Real objectives: {mean:.1f} times as fast in the geometric mean")
 
 
 if __name__ == "__main__":
-    print(table(sys.argv[1:]))
+    for length in (1, 5):
+        print(table(length, sys.argv[1:]), end="\n\n", flush=True)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workload import GAINS, NOISE, loss, plain_jax, race, with_jspsa
+from workload import GAINS, NOISE, beside_plain_jax, loss
 
 from jspsa.analysis import Table
 
@@ -53,19 +53,10 @@ def table() -> Table:
         "512 x 256 matrix product": (product, jnp.ones(256), 128, 300, GAINS),
         "simulation in lax.scan": (simulation, jnp.ones(2), 128, 200, GAINS),
     }
-    rows = []
-    for name, workload in workloads.items():
-        plain, ours = race({"plain": plain_jax(*workload), "ours": with_jspsa(*workload)}).values()
-        rows.append(
-            {
-                "workload": name,
-                "plain JAX, s": plain.seconds,
-                "jspsa, s": ours.seconds,
-                "speed-up": plain.seconds / ours.seconds,
-                "plain loss": mean_loss(workload[0], plain.output),
-                "jspsa loss": mean_loss(workload[0], ours.output),
-            }
-        )
+    rows = [
+        {"workload": name} | beside_plain_jax(workload, mean_loss)
+        for name, workload in workloads.items()
+    ]
     return Table(rows, title="Other workloads")
 
 

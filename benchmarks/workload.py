@@ -86,3 +86,20 @@ def with_jspsa(
             fun, x0, method=method, steps=steps, replications=replications, progress=False
         ).x
     )
+
+
+def beside_plain_jax(
+    workload: tuple[Any, ...], score: Callable[..., float], rounds: int = 5
+) -> dict[str, float]:
+    """The columns of a race between the two, with the ``score`` of each one's answers."""
+    runs = {"plain": plain_jax(*workload), "ours": with_jspsa(*workload)}
+    plain, ours = race(runs, rounds).values()
+    return {
+        "plain JAX, s": plain.seconds,
+        "jspsa, s": ours.seconds,
+        "speed-up": plain.seconds / ours.seconds,
+        "plain compile, s": plain.compile_seconds,
+        "jspsa compile, s": ours.compile_seconds,
+        "plain loss": score(workload[0], plain.output),
+        "jspsa loss": score(workload[0], ours.output),
+    }
