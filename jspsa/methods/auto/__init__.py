@@ -37,8 +37,9 @@ def auto() -> Method:
     It finds the noise and each parameter's unit, and then measures pairs of probes either side of
     a centre. Their ranks move the centre and reshape the probes, so no single value can throw a
     step. Up to 40 parameters it also fits a quadratic, and steps to its minimum while it predicts
-    fresh measurements. Under noise the probes stay wide, the steps shrink, and the answer is an
-    average. Without noise it restarts once it has converged, and the answer is the best point.
+    fresh measurements. Under noise the probes stay wide, and the answer is the mean of the centres
+    since they settled. Without noise it restarts once it has converged, and the answer is the best
+    point.
 
     ``result.settings`` holds ``scales`` and ``curvature`` as found at the start, and the last
     ``noise``, ``probe_size``, ``c`` and ``gain``.
