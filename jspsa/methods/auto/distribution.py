@@ -126,7 +126,7 @@ class Distribution(NamedTuple):
         shape_fading = (4 + parents / size) / (size + 4 + 2 * parents / size)
         path = _faded(self.shape_path, step, shape_fading, weights)
         stretch = product(merits, self.shaped(directions) ** 2)
-        rate = constants.WIDTHS_RATE * parents / (size + 2)
+        rate = constants.WIDTHS_RATE * parents / (size + constants.WIDTHS_SIZE)
         widths = self.widths * jnp.exp(rate / 2 * jnp.clip(stretch - stretch.mean(), -2, 2))
         new = Distribution(widths, self.shape, width_path, path)
         if self.shape is None:
