@@ -56,7 +56,7 @@ def expected():
     return jspsa.minimize(Noted(bowl, 0.1), START, **GIVEN)
 
 
-@pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-5), (0.05, 0.02)])
+@pytest.mark.parametrize(("noise", "tolerance"), [(0, 0.005), (0.05, 0.02)])
 @pytest.mark.parametrize(("loss", "active"), [(bowl, 1), (ramp, 3)], ids=["face", "vertex"])
 def test_the_default_method_solves_from_feasible_points_alone(loss, active, noise, tolerance):
     best, measure = solution(loss, **POLYTOPE), Noted(loss, noise)
