@@ -31,6 +31,7 @@ BALANCE = 1.8  # The even part that is aimed at, over the odd part.
 SURVEY_GROWTH = 4.0
 LEVELLED = 0.7  # A response below this share of a parabola's has levelled off.
 SURVEY_SHRINKAGE = 0.01
+OFTEN_LEVEL = 4  # Up to so many parameters, one level direction shows nothing.
 NOISE_MEMORY = 7  # Repeated measurements.
 
 # Calibrated gains.

@@ -42,6 +42,9 @@ class Guarded(Phase):
 
     def init(self, x: jax.Array, settings: Settings) -> GuardedState:
         usual = settings["c"] * settings["slope"][0] * x.size**0.5 + settings["noise"]
+        # The survey may by chance have seen no slope. Its rise then sizes a difference.
+        rise = settings["c"] ** 2 * settings["curvature"].sum() / 2
+        usual = jnp.maximum(usual, rise / constants.OUTLIER)
         inner = self.inner.init(x, settings)
         return GuardedState(
             inner, x, jnp.ones_like(usual), usual, settings["reach"] * settings["scales"]

@@ -327,3 +327,14 @@ def test_an_answer_clearly_worse_than_the_start_is_not_returned(method):
 def test_fifty_measurements_are_enough_to_descend():
     losses = [bowl(solve(bowl, noise=1.0, key=key, budget=50).x) for key in range(9)]
     assert np.median(losses) < bowl(START) / 2
+
+
+@pytest.mark.parametrize("budget", [150, 1000])
+@pytest.mark.parametrize("start", [[0.5, 0.5], [0.5, 0.500001]], ids=["exactly", "nearly"])
+def test_a_symmetric_start_where_half_the_directions_are_level_does_not_stall(start, budget):
+    def loss(x):
+        return np.sum((x - 3) ** 2, axis=-1)
+
+    options = {"method": "spsa", "budget": budget, "batched": True, "jit": False}
+    ends = [loss(jspsa.minimize(loss, start, key=key, **options).x) for key in range(24)]
+    assert max(ends) < 0.05 * loss(np.array(start))

@@ -11,7 +11,7 @@ from jspsa.methods import constants
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.calibration.survey import Baseline, Survey
 from jspsa.methods.calibration.units import guessed_width, usual_width, widest_within
-from jspsa.methods.noise import Noise, failed_value, median
+from jspsa.methods.noise import Noise, failed_value, median, rounding
 
 
 class DirectionState(NamedTuple):
@@ -79,9 +79,9 @@ class DirectionSurvey(Survey):
         )
 
     def _bits(self, key: jax.Array, state: DirectionState) -> jax.Array:
-        """A new reach is tried along the old directions, so that the two can be compared."""
+        """A wider reach is tried along the old directions, so that the two can be compared."""
         drawn = jax.random.bits(key, state.x.shape, jnp.uint32)
-        return jnp.where(state.size == state.last_size, drawn, state.last_bits)
+        return jnp.where(state.size <= state.last_size, drawn, state.last_bits)
 
     def direction(self, key: jax.Array, state: DirectionState, pair: jax.Array) -> jax.Array:
         bits = self._bits(key, state) >> pair.astype(jnp.uint32)
@@ -120,15 +120,21 @@ class DirectionSurvey(Survey):
         balanced = constants.BALANCE * (slope + error) / (rise + error)
         factor = jnp.maximum(balanced, jnp.sqrt(constants.CONTRAST * error / (response + error)))
         # A direction can be level by chance. So all must agree to shrink, and no growth is undone.
-        steepest = constants.BALANCE * jnp.abs(odd).max() / (rise + error)
-        factor = jnp.maximum(factor, jnp.where(size > state.first_size, 1, steepest.clip(max=1)))
-        factor = jnp.where(
-            is_earned & (response > constants.CLEAR * error), jnp.minimum(factor, most), most
-        )
+        steepest = jnp.abs(odd).max()
+        is_telling = self.pairs > 1 or not 1 < state.x.size <= constants.OFTEN_LEVEL
+        boldest = constants.SURVEY_SHRINKAGE if is_telling else 1
+        least = jnp.clip(constants.BALANCE * steepest / (rise + error), boldest, 1)
+        # From a symmetric start all can be level, exactly or nearly, so shrinking is soon undone.
+        is_symmetric = steepest <= 16 * (rounding(rise) + rounding(baseline.value))
+        factor = jnp.maximum(factor, jnp.where(is_symmetric | (size > state.first_size), 1, least))
+        back = jnp.sqrt(state.first_size / size)
+        factor = jnp.minimum(factor, jnp.maximum(most, back))
+        factor = jnp.where(is_earned & (response > constants.CLEAR * error), factor, most)
         factor = jnp.where(failed & is_earned, 1 / most, factor)
         chosen = jnp.minimum(size * jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor), ceiling)
         chosen = jnp.where(inert, earned, chosen)
-        chosen = jnp.where(k + 1 < self.steps, chosen, jnp.clip(chosen, earned / most, earned))
+        last = jnp.clip(chosen, earned / most, earned * jnp.where(back > most, back, 1))
+        chosen = jnp.where(k + 1 < self.steps, chosen, last)
         is_now = (jnp.arange(constants.MOST_ROUNDS) == k)[:, None]
         return state._replace(
             baseline=baseline,
