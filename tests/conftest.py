@@ -1,4 +1,5 @@
 import contextlib
+import gc
 from pathlib import Path
 
 import hypothesis
@@ -9,6 +10,27 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+# These check formulas, which take far longer to optimise than to run.
+UNOPTIMISED = (
+    *("estimators/", "methods/newton/test_parts", "methods/test_noise", "methods/test_averaging"),
+    *("problems/", "test_perturbations", "test_smoothing", "transforms/test_first_order"),
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_heap():
+    """Traces pile up, and every full collection or search for generators would walk them all."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def effort(request):
+    name = request.path.relative_to(Path(__file__).parent).as_posix()
+    jax.config.update("jax_disable_most_optimizations", name.startswith(UNOPTIMISED))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture
