@@ -148,8 +148,8 @@ def test_projection():
 
     ball = scipy.optimize.NonlinearConstraint(lambda x: x @ x, 0, 1)
     exact = scipy.optimize.minimize(bowl, START, constraints=ball, tol=1e-12)
-    for noise, tolerance in [(0.0, 1e-3), (0.1, 0.05)]:
-        x = solve(bowl, noise=noise, projection=onto_ball).x
+    for key, (noise, tolerance) in enumerate([(0.0, 1e-6), *[(0.1, 0.05)] * 8]):
+        x = solve(bowl, noise=noise, projection=onto_ball, key=key).x
         assert np.linalg.norm(x) < 1 + 1e-9
         assert bowl(x) - exact.fun < tolerance
 

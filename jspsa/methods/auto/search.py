@@ -156,7 +156,12 @@ class Search(Phase):
     def _leashed(self, attempt: Attempt) -> Attempt:
         """The centre may lie a width outside the feasible set, so that probes meet its boundary."""
         inside, leash = self.space.project(attempt.center), attempt.distribution.widths
-        return attempt._replace(center=inside + jnp.clip(attempt.center - inside, -leash, leash))
+        beyond = attempt.center - inside
+        if self.space.projection is None:
+            return attempt._replace(center=inside + jnp.clip(beyond, -leash, leash))
+        # Shortened as a whole, since turning it would move its projection along the boundary.
+        lengths = jnp.sqrt(jnp.mean(beyond**2) / jnp.mean(leash**2))
+        return attempt._replace(center=inside + beyond / jnp.maximum(lengths, 1))
 
     def _restarted(self, state: SearchState, reading: Reading, size: jax.Array) -> SearchState:
         center, widths = state.attempt.center, state.attempt.distribution.widths
