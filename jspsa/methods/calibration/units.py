@@ -14,7 +14,7 @@ def usual_width(x: jax.Array, space: Space) -> jax.Array:
         box, (least, most) = space.upper - space.lower, constants.BOX_SHARES
         # A start on a bound says less about the unit than the box does.
         share = jnp.where((x == space.lower) | (x == space.upper), most, least)
-        is_telling = (box > 0) & (box < constants.HUGE_BOX * width)
+        is_telling = (box > 0) & (box < constants.HUGE_BOX * space.resolvable(x, width, grid=1.0))
         width = jnp.where(is_telling, jnp.clip(width, share * box, most * box), width)
     return space.resolvable(x, width, grid=1.0)
 
