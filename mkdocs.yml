@@ -28,6 +28,7 @@ nav:
       - Comparing methods: comparisons.md
   - Methods:
       - The default method: default-method.md
+      - Its constants: constants.md
       - Gains and calibration: calibration.md
       - Newton methods: newton.md
   - Measurements:

@@ -23,8 +23,11 @@ PAGES = {
     "README.md": "index.md",
     "CONTRIBUTING.md": "contributing.md",
     "LICENSE": "licence.md",
+    "jspsa/methods/constants.py": "constants.md",
     **{f"notebooks/{path.name}": f"notebooks/{path.stem}.md" for path in NOTEBOOKS},
 }
+#: The title and language of those that are shown as they are.
+VERBATIM = {"licence.md": ("Licence", "text"), "constants.md": ("Constants", "python")}
 SOURCES = {page: source for source, page in PAGES.items()}
 
 
@@ -41,7 +44,10 @@ def on_files(files: Files, *, config: Any) -> Files:
             names = {"unique_key": Path(source).stem}
             text, extracted = MarkdownExporter().from_filename(ROOT / source, resources=names)
             contents |= {f"notebooks/{name}": data for name, data in extracted["outputs"].items()}
-        contents[page] = f"# Licence\n\n```text\n{text}```\n" if source == "LICENSE" else text
+        if page in VERBATIM:
+            title, language = VERBATIM[page]
+            text = f"# {title}\n\n```{language}\n{text}```\n"
+        contents[page] = text
     contents |= {f"reference/{module}.md": _reference(module) for module in MODULES}
     for path, content in contents.items():
         files.append(File.generated(config, path, content=content))

@@ -13,8 +13,8 @@ from jspsa.studies.first_order import equal_gains_on_a_sphere, plot_on_log_axis,
 
 _DIMENSION = 20
 _DEFAULT = "auto, untuned"
-# The default method fits a model in every iteration, so it gets fewer and shorter runs.
-_DEFAULT_REPLICATIONS, _DEFAULT_BUDGET = 20, 4000
+# The default method fits a model as it goes, so it gets fewer and shorter runs.
+_DEFAULT_REPLICATIONS, _DEFAULT_BUDGET = 10, 10_000
 
 
 def add_parser(subparsers: Any) -> None:

@@ -54,7 +54,8 @@ def next_state(state: ProbeState, values: jax.Array) -> ProbeState:
 def last_value(state: PyTree) -> jax.Array:
     """The mean of the last update's measurements, from an optimizer's state. It costs nothing.
 
-    The probes lie either side of the parameters, so on a convex loss this reads a little high.
+    The probes lie either side of the parameters, so on a convex loss this reads high. On a noisy or
+    stepped loss, whose automatic probes are wide, it can read far too high.
     """
     probe = find_state(state, ProbeState, "jspsa transform")
     return probe.value[...]  # Flax NNX wraps each array in a variable.
