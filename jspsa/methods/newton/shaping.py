@@ -22,7 +22,7 @@ _AXIS_CONTRAST = 10.0
 # Bold first steps would scatter the iterate along flat directions, where noise then keeps it. So
 # the first model overstates the curvature, once for each so many steps a parameter.
 _STEPS_PER_CAUTION = 25
-_MOST_CAUTION = 10.0
+_MOST_CAUTION = 4.0
 # Far from the minimum, a probe's rise from curvature is this share of that from slope.
 _RISE_PER_SLOPE = 0.15
 # The clock's pace while the iterates wander: the step size then falls as 1 / (pace k).
