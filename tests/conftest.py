@@ -11,10 +11,11 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# These check formulas, which take far longer to optimise than to run.
+# These have programs that take far longer to optimise than to run.
 UNOPTIMISED = (
     *("estimators/", "methods/newton/test_parts", "methods/test_noise", "methods/test_averaging"),
     *("problems/", "test_perturbations", "test_smoothing", "transforms/test_first_order"),
+    *("methods/test_contract", "transforms/test_debug_flags", "applications/test_svm"),
 )
 
 

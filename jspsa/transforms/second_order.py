@@ -26,11 +26,10 @@ from jspsa.kernels.user_code import versioned
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.newton.definite import DefiniteMap
 from jspsa.methods.newton.factories import assemble
+from jspsa.methods.newton.phase import ENDLESS
 from jspsa.methods.newton.recursions import Recursion
 from jspsa.transforms.objective import measuring_transform
 from jspsa.transforms.state import ProbeState, find_state, first_state, next_state, step_key
-
-_ENDLESS = 2**30
 
 
 class NewtonState(NamedTuple):
@@ -101,7 +100,7 @@ def newton(
             zeros = [jnp.zeros_like(leaf) for leaf in probed.center]
             return ravel_pytree(probed.reach(1.0, value, zeros))[0]
 
-        task = Task(probed.size, dtype, space, None, _ENDLESS, crn, flatten)
+        task = Task(probed.size, dtype, space, None, ENDLESS, crn, flatten)
         with applied(own_settings()):
             phases = versioned(method.plan(task), task)
         # An optimizer's steps never end, so a phase that would follow them has no place.

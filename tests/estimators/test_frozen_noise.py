@@ -1,3 +1,4 @@
+import gc
 import itertools
 import random
 import threading
@@ -24,6 +25,11 @@ NOISES = {
     "rare, from a RandomState": lambda: LEGACY.randn() > 9,
     "rare, from a Random": lambda: PLAIN.gauss(0, 1) > 9,
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def visible_generators(small_heap):
+    gc.unfreeze()  # The search does not see frozen objects.
 
 
 def trace_gradient(loss):

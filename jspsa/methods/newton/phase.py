@@ -10,6 +10,9 @@ from jspsa.gains import Schedule
 from jspsa.methods.base import Phase, Settings
 from jspsa.methods.newton.definite import DefiniteMap
 
+#: The steps of an optimizer, whose user may stop it at any time.
+ENDLESS = 2**30
+
 
 @struct
 class NewtonPhase(Phase):

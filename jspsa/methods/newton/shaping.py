@@ -12,7 +12,7 @@ from jspsa.methods.base import Settings
 from jspsa.methods.newton import linalg, walls
 from jspsa.methods.newton.definite import Spectrum
 from jspsa.methods.newton.model import Model, Totals
-from jspsa.methods.newton.phase import NewtonPhase
+from jspsa.methods.newton.phase import ENDLESS, NewtonPhase
 from jspsa.methods.newton.recursions import Stable, eigenvalue_error, free_entries
 from jspsa.methods.noise import rounding
 
@@ -45,6 +45,7 @@ _MOST_UNCERTAINTY = 0.5
 def first_model(phase: NewtonPhase, recursion: Stable, x: jax.Array, settings: Settings) -> Model:
     """The calibration's diagonal model. The first ``reshape`` fills in the zeros."""
     caution = jnp.clip(phase.steps / (_STEPS_PER_CAUTION * x.size), 1, _MOST_CAUTION)
+    caution = jnp.where(phase.steps == ENDLESS, 1, caution)
     settings = settings | {"curvature": caution.astype(x.dtype) * settings["curvature"]}
     scales, typical = settings["scales"], settings["curvature"].mean()
     distance = jnp.linalg.norm(settings["slope"] / typical)
