@@ -338,3 +338,12 @@ def test_a_symmetric_start_where_half_the_directions_are_level_does_not_stall(st
     options = {"method": "spsa", "budget": budget, "batched": True, "jit": False}
     ends = [loss(jspsa.minimize(loss, start, key=key, **options).x) for key in range(24)]
     assert max(ends) < 0.05 * loss(np.array(start))
+
+
+def test_a_well_that_a_probe_finds_in_a_plateau_is_searched_to_its_bottom():
+    def well(x):
+        return np.minimum(np.sum((x[..., :2] - START[:2] - 3) ** 2, axis=-1), 1)
+
+    options = {"budget": 2000, "batched": True, "jit": False}
+    ends = np.array([jspsa.minimize(well, START, key=key, **options).fun for key in range(10)])
+    assert (ends < 1).sum() >= 5 and ends[ends < 1].max() < 1e-8

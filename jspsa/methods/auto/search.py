@@ -169,8 +169,12 @@ class Search(Phase):
         is_finest = (widths <= 2 * self.space.resolvable(center, 0 * widths, 0.0)).all()
         converged = state.exact & (size < constants.RESTART_BELOW) & (is_level | is_finest)
         growth = constants.RESTART_GROWTH ** jnp.minimum(state.restarts + 1, 3)
-        fresh = self._attempt(state.start, growth * jnp.maximum(state.first_widths, state.scales))
-        attempt = choose(converged, fresh, state.attempt)
+        wider = growth * jnp.maximum(state.first_widths, state.scales)
+        # A probe found a well, and the centre is still on the plateau round it.
+        is_stranded = state.exact & (state.restarts == 0) & (reading.signal == 0)
+        is_stranded &= state.best.value < reading.center.value
+        x, widths = choose(converged, (state.start, wider), (state.best.x, state.first_widths))
+        attempt = choose(converged | is_stranded, self._attempt(x, widths), state.attempt)
         return state._replace(attempt=attempt, restarts=state.restarts + converged)
 
     def answer(self, state: SearchState) -> jax.Array:
