@@ -1,6 +1,8 @@
 """Frozen dataclasses that are pytrees, so that their numbers are traced and never baked in."""
 
 import dataclasses
+import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -38,23 +40,31 @@ def struct(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.name not in children and field.compare]
     remarks = [field.name for field in fields if field.name not in (*children, *fixed)]
     keys = [jax.tree_util.GetAttrKey(name) for name in children]
+    children_of, fixed_of, names = _getter(children), _getter(fixed), (*fixed, *children)
 
     # Not jax.tree_util.register_dataclass: it finds two classes with like fields equal, so that
     # jax.jit now and then runs the program of the other. Here the class is part of the structure.
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         head = _Remarked(made, {n: getattr(node, n) for n in remarks}) if remarks else made
-        return [getattr(node, n) for n in children], (head, *(getattr(node, n) for n in fixed))
+        return children_of(node), (head, *fixed_of(node))
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values, structure = flatten(node)
         return list(zip(keys, values, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], values: Any) -> Any:
-        given = dict(zip((*fixed, *children), (*structure[1:], *values), strict=True))
+        given = dict(zip(names, (*structure[1:], *values), strict=True))
         return made(**given, **structure[0].remarks) if remarks else made(**given)
 
     jax.tree_util.register_pytree_with_keys(made, flatten_with_keys, unflatten, flatten)
     return made
+
+
+def _getter(names: list[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """Every call of a jitted function takes its arguments apart, so this avoids a Python loop."""
+    if len(names) > 1:
+        return operator.attrgetter(*names)
+    return (lambda node: (getattr(node, names[0]),)) if names else lambda node: ()
 
 
 def choose(condition: bool | jax.Array, chosen: T, other: T) -> T:

@@ -52,7 +52,8 @@ class RandomDirections(GradientEstimator):
 
     @property
     def extent(self) -> Scalar:
-        return self.perturbation.extent
+        # As a constant, it costs a loop nothing.
+        return 1.0 if self.perturbation.name == "rademacher" else self.perturbation.extent
 
     def num_points(self, size: int) -> int:
         return 2 * self.directions

@@ -113,7 +113,7 @@ def _trace(name: str, given: Any, fresh: Callable[..., Any], *shapes: Any) -> An
 
 
 def _holds_user_code(node: Any) -> bool:
-    if isinstance(node, Versioned):
+    if node is None or type(node) in (int, float, bool, str) or isinstance(node, Versioned):
         return False
     if isinstance(node, functools.partial):
         return _holds_user_code((node.func, *node.args, *node.keywords.values()))

@@ -74,8 +74,11 @@ def shapes_of(traced: Any) -> PyTree:
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
-    if type(leaf) is np.ndarray:  # The usual case, for which asking JAX is slow.
+    """Asking JAX is slow, so the usual cases are told apart without it."""
+    if type(leaf) is np.ndarray:
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    if type(leaf) in (int, float):
+        return (), jax.dtypes.canonicalize_dtype(type(leaf)), True
     known = jax.typeof(leaf)
     return known.shape, known.dtype, known.weak_type
 

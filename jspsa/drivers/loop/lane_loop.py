@@ -17,6 +17,7 @@ from jspsa._compiling import CompilerOptions
 from jspsa._structs import PyTree, struct
 from jspsa.drivers.interpreter.program import call_once
 from jspsa.drivers.loop.cpu.lanes import map_last_axis, side_by_side
+from jspsa.drivers.loop.parts import InParts
 from jspsa.drivers.setup.tracing import Program, TracedObjective
 from jspsa.estimators.gradient import AT_ONCE
 from jspsa.kernels.stepping import Carry, Objective, PerLane, Stepper, lanewise, split_lanes
@@ -65,14 +66,19 @@ def lane_step(
     return stepper.absorb(k, carry, values), values[: _distinct(stepper)]
 
 
+@dataclasses.dataclass(frozen=True)
 class LaneLoop:
-    """Is called and traced as the other jitted loops are. ``step`` is a :func:`lane_step`."""
+    """Is called and traced as the other jitted loops are."""
 
-    def __init__(
-        self, step: Callable[..., Any], optimised: bool, options: CompilerOptions | None
-    ) -> None:
-        self.optimised = optimised
-        self.jitted = jax.jit(functools.partial(_loop, step, optimised), compiler_options=options)
+    jitted: InParts
+    optimised: bool
+
+    @staticmethod
+    def of(
+        step: Callable[..., Any], optimised: bool, options: CompilerOptions | None
+    ) -> "LaneLoop":
+        """``step`` is a :func:`lane_step`."""
+        return LaneLoop(InParts.of(functools.partial(_loop, step, optimised), options), optimised)
 
     def __call__(self, arrays: Any, stepper: Stepper, carry: PerLane, k: int, stop: int) -> PerLane:
         return self.jitted(arrays, stepper, carry, k, stop, no_hold(stepper, carry))[0]

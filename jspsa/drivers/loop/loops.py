@@ -15,7 +15,7 @@ from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.interpreter import steps
 from jspsa.drivers.loop.cpu.lanes import map_last_axis
-from jspsa.drivers.loop.cpu.work import work_per_operation
+from jspsa.drivers.loop.cpu.work import total_work, work_per_operation
 from jspsa.drivers.loop.lane_loop import LaneLoop, lane_step, no_hold
 from jspsa.drivers.loop.one_kernel import on_calling_thread
 from jspsa.drivers.setup.tracing import Program, TracedObjective
@@ -34,12 +34,14 @@ class Tuning:
         lanes_last: Keep the replications on the last axis.
         own_thread: Other chunks keep the other cores busy, so splitting a kernel would only cost.
         optimised: False for a phase too short to repay the time that optimising it would take.
+        parts: The cores among which each call shares out its lanes.
     """
 
     rewrite: bool = False
     lanes_last: bool = False
     own_thread: bool = False
     optimised: bool = True
+    parts: int = 1
 
     def unoptimised(self) -> "Tuning":
         # Across lanes the rewrite costs no time to compile. For one replication it does.
@@ -76,6 +78,8 @@ class Loops:
         self._program = program
         #: The instructions that the objective's mean operation takes.
         self.objective_work = work_per_operation(program.jaxpr, False)
+        #: Those that a measurement takes in a study.
+        self.measurement_work = total_work(program.jaxpr, True)
         # Jitted, so that sizing up a step and compiling it share one trace.
         self._step, self._lane_step = jax.jit(step), jax.jit(functools.partial(lane_step, program))
         self._loops: dict[Tuning, Any] = {}
@@ -93,11 +97,14 @@ class Loops:
 
     def loop(self, tuning: Tuning) -> Any:
         """A jitted function of the objective's arrays and of a request."""
+        if tuning.parts > 1:
+            whole = self.loop(dataclasses.replace(tuning, parts=1))
+            return dataclasses.replace(whole, jitted=whole.jitted.in_parts(tuning.parts))
         if tuning not in self._loops:
             options = tuning.compiler_options()
             self._loops.setdefault(
                 tuning,
-                LaneLoop(self._lane_step, tuning.optimised, options)
+                LaneLoop.of(self._lane_step, tuning.optimised, options)
                 if tuning.lanes_last
                 else jax.jit(
                     functools.partial(_loop, self._step, tuning), compiler_options=options
@@ -131,13 +138,13 @@ class Loops:
     def step_work(self, tuning: Tuning, arrays: list[Any], stepper: Stepper, carry: Any) -> float:
         """The instructions that the mean operation of a step takes, for one replication."""
         across_lanes = isinstance(carry, PerLane) and len(carry.value.tally.taken) > 1
-        hold = [no_hold(stepper, carry)] if tuning.lanes_last else []
-        parts, fill = split_lanes((stepper, carry, hold))
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), parts)
-        stepper, carry, hold = fill(shapes)
-        leaves, structure = jax.tree.flatten((stepper, carry, hold))
-        kind = (structure, across_lanes, *(getattr(leaf, "shape", ()) for leaf in leaves))
+        leaves, structure = jax.tree.flatten((stepper, carry))
+        kind = (structure, tuning.lanes_last, *(getattr(leaf, "shape", ()) for leaf in leaves))
         if kind not in self._work:
+            hold = [no_hold(stepper, carry)] if tuning.lanes_last else []
+            parts, fill = split_lanes((stepper, carry, hold))
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), parts)
+            stepper, carry, hold = fill(shapes)
             step = self._lane_step if hold else self._step
             traced = step.trace(arrays, stepper, np.int32(0), carry, *hold)
             self._work[kind] = work_per_operation(traced.jaxpr, across_lanes)

@@ -11,15 +11,19 @@ from jspsa._compiling import default_platform, usable_cores
 from jspsa._jaxprs import inner_jaxprs, or_else
 from jspsa.drivers.loop.compiled import may_rewrite
 from jspsa.drivers.loop.cpu.graph import Graph
-from jspsa.drivers.loop.loops import Tuning
+from jspsa.drivers.loop.loops import Loops, Tuning
+from jspsa.drivers.loop.parts import may_run_in_parts
 from jspsa.drivers.setup.arguments import Setup
 from jspsa.estimators.gradient import AT_ONCE
 
 _DEFAULT_CPU_MEMORY = 2**30
 _SHARE_OF_ACCELERATOR = 0.5
-# What one core keeps close. Past the widest chunk, the cost of a kernel call no longer shows.
-_CACHE_BYTES = 2**20
+# Four times what one core keeps close, since a lane's bytes are not all in use at once.
+_MOST_CHUNK_BYTES = 2**22
+# Past this, the cost of a kernel call no longer shows.
 _WIDEST_CPU_CHUNK = 512
+# In instructions: about a tenth of a second.
+_MOST_WORK_IN_PARTS = 2**33
 _VECTOR_LANES = 8
 _FEWEST_LAST_LANES = 32
 # The old state, the proposed one, the next one, and a phase's temporaries.
@@ -62,16 +66,34 @@ def plan_chunks(
     widest = fitting // len(workers)
     rewrite = may_rewrite(setup, devices[0].platform)
     if on_cpu:
-        cached = max(_CACHE_BYTES * 4 // lane_bytes, _FEWEST_LAST_LANES)
+        cached = max(_MOST_CHUNK_BYTES // lane_bytes, _FEWEST_LAST_LANES)
         widest = min(widest, cached, _WIDEST_CPU_CHUNK)
+    if rewrite and widest >= _VECTOR_LANES:
+        widest -= widest % _VECTOR_LANES
     # Equal chunks, as many for each worker: one program, and no worker left idle.
     chunks = len(workers) * math.ceil(count / (len(workers) * widest))
     width = math.ceil(count / chunks)
     lanes_last = rewrite and width >= _VECTOR_LANES
     if lanes_last:
-        width = min(math.ceil(width / _VECTOR_LANES), widest // _VECTOR_LANES) * _VECTOR_LANES
+        width = math.ceil(width / _VECTOR_LANES) * _VECTOR_LANES
     own_thread = on_cpu and len(workers) >= usable_cores()
-    return Chunking(width, workers, Tuning(rewrite, lanes_last, own_thread))
+    tuning = Tuning(rewrite, lanes_last, own_thread)
+    is_one_round = lanes_last and chunks == len(workers) and len(devices) == 1
+    if is_one_round and _is_short(setup, width, lane_bytes) and may_run_in_parts():
+        return Chunking(chunks * width, workers[:1], dataclasses.replace(tuning, parts=chunks))
+    return Chunking(width, workers, tuning)
+
+
+def _is_short(setup: Setup, width: int, lane_bytes: int) -> bool:
+    """Parts are copied at every slice and wait for each other, which only a short study repays."""
+    assert setup.objective is not None
+    program = setup.objective.program
+    if program.fingerprint.operations & {"while", "pure_callback"}:  # These may take any time.
+        return False
+    # A method takes about an instruction for each number that it holds.
+    each = Loops.of(program).measurement_work + lane_bytes / 4
+    work = width * setup.plan.measurements(setup.plan.length) * each
+    return work <= _MOST_WORK_IN_PARTS and width * lane_bytes <= _MOST_CHUNK_BYTES
 
 
 def _default_memory(devices: Sequence[Any]) -> float:

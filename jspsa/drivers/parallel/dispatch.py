@@ -128,7 +128,6 @@ def _run_chunks(
     # Filling up a short chunk saves a compilation, but would repeat an objective's side effects.
     pads = not setup.objective.program.jaxpr.effects
     abandoned = threading.Event()
-    settings = current_settings()
 
     def finish(chunk: np.ndarray, driver: CompiledDriver) -> None:
         def on_slice(measurements: int) -> None:
@@ -136,9 +135,17 @@ def _run_chunks(
             if abandoned.is_set():
                 raise _Abandoned
 
-        padded = np.pad(chunk, (0, pads * (chunking.width - len(chunk))), mode="edge")
+        padded = chunk.take(np.arange(chunking.width), mode="clip") if pads else chunk
         rows = _run_chunk(setup, batch, padded, driver, on_slice)
         store.add(chunk, jax.tree.map(lambda leaf: leaf[: len(chunk)], rows))
+
+    def driver_on(device: Any) -> CompiledDriver:
+        placed = device if has_many_devices else None
+        return CompiledDriver(setup, chunking.tuning, len(batch), placed)
+
+    def finish_all(driver: CompiledDriver) -> None:
+        while (chunk := chunks.get()) is not None:
+            finish(chunk, driver)
 
     def work(device: Any, driver: CompiledDriver, its_turn: threading.Event) -> None:
         # Scoped settings do not reach other threads by themselves.
@@ -146,8 +153,7 @@ def _run_chunks(
             # Python runs one thread at a time, so starting them together would delay them all.
             its_turn.wait(_HEAD_START_SECONDS)
             try:
-                while (chunk := chunks.get()) is not None:
-                    finish(chunk, driver)
+                finish_all(driver)
             except _Abandoned:
                 return
             except BaseException:
@@ -156,16 +162,17 @@ def _run_chunks(
 
     if setup.is_sharded:  # In this thread, which holds the mesh.
         _check_guess(setup)
-        driver = CompiledDriver(setup, chunking.tuning)
-        while (chunk := chunks.get()) is not None:
-            finish(chunk, driver)
-        return
+        return finish_all(CompiledDriver(setup, chunking.tuning))
+    first, *others = chunking.workers
+    if not others and setup.corrected is None:  # Waking a thread costs a short study a tenth.
+        with jax.default_device(first):
+            return finish_all(driver_on(first))
+    settings = current_settings()
     futures, turn = [], threading.Event()
     turn.set()
     try:
         for device in chunking.workers:
-            placed = device if has_many_devices else None
-            driver = CompiledDriver(setup, chunking.tuning, len(batch), placed)
+            driver = driver_on(device)
             futures.append(_threads(os.getpid()).submit(work, device, driver, turn))
             turn = driver.under_way
         turn.wait(2 * _HEAD_START_SECONDS)

@@ -283,7 +283,10 @@ def _may_be_guessed(setup: Setup) -> bool:
     assert setup.objective is not None
     program, given = setup.objective.program, jax.tree.leaves(setup.options.args)
     is_harmless = not (program.jaxpr.effects or "while" in program.fingerprint.operations)
-    return is_harmless and len(setup.objective.arrays) == sum(map(is_array, given))
+    is_traced_again = program.grounds is None
+    return (
+        is_harmless and is_traced_again and len(setup.objective.arrays) == sum(map(is_array, given))
+    )
 
 
 def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | None:

@@ -1,6 +1,7 @@
 """A repeated study starts on its last program, and must never keep what a stale one found."""
 
 import io
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,14 +30,25 @@ def study(loss, **options):
 
 
 def test_a_study_follows_a_changed_constant_and_changed_arguments(guesses):
-    def loss(x, shift):
-        return jnp.sum((x - centre - shift) ** 2)
+    target = types.SimpleNamespace()  # It hides what the objective reads, so a trace is needed.
 
-    for centre, shift in [(1, 0), (1, 3), (2, 3), (1, 3), (1, 5), (1, 6)]:
+    def loss(x, shift):
+        return jnp.sum((x - target.centre - shift) ** 2)
+
+    for target.centre, shift in [(1, 0), (1, 3), (2, 3), (1, 3), (1, 5), (1, 6)]:
         found = study(loss, args=(jnp.float32(shift),))
-        np.testing.assert_allclose(found.x, centre + shift, atol=1e-4)
+        np.testing.assert_allclose(found.x, target.centre + shift, atol=1e-4)
     # The third call runs twice, and guessing resumes once the program has held still.
     assert guesses == [False, True, True, False, False, False, True]
+
+
+def test_a_self_contained_objective_needs_no_guess(guesses):
+    def loss(x):
+        return jnp.sum((x - centre) ** 2)
+
+    for centre in (1, 1, 2):
+        np.testing.assert_allclose(study(loss).x, centre, atol=1e-4)
+    assert not any(guesses)
 
 
 def test_a_study_follows_changed_data(guesses):

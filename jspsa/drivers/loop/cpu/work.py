@@ -26,6 +26,11 @@ def work_per_operation(jaxpr: Any, across_lanes: bool) -> float:
     return _count_work(jaxpr, across_lanes) / _count_operations(jaxpr)
 
 
+@or_else(lambda jaxpr, across_lanes: math.inf)
+def total_work(jaxpr: Any, across_lanes: bool) -> float:
+    return _count_work(jaxpr, across_lanes)
+
+
 def _count_work(jaxpr: Any, across_lanes: bool) -> float:
     return sum(_work_of(e, across_lanes) for e in getattr(jaxpr, "jaxpr", jaxpr).eqns)
 
