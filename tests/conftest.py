@@ -17,8 +17,10 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# Tracing makes many objects and little garbage.
-gc.set_threshold(100_000)
+# Tracing makes many objects and little garbage, so that is collected only between modules.
+gc.disable()
+# Each operation would carry pytest's deep stack through lowering and compiling.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Compiling takes most of the suite's time. Each option has a cheap value, and XLA's own.
 EFFORT = {
@@ -48,9 +50,14 @@ def pytest_configure():
         os.environ.update(flags)
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 @pytest.fixture(scope="module", autouse=True)
 def small_heap():
     """Traces pile up, and every full collection or search for generators would walk them all."""
+    yield
     gc.collect()
     gc.freeze()
 

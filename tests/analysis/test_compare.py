@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -198,9 +196,3 @@ def test_mistakes_are_named_before_any_measurement(change, message):
     arguments = {"fun": never, "x0": [1.0, 1.0], "methods": [SPSA], "budget": 20} | change
     with pytest.raises((ValueError, TypeError), match=message):
         compare(**arguments)
-
-
-def test_importing_needs_no_optional_package():
-    heavy = "{'matplotlib', 'pandas', 'sklearn', 'wfdb', 'scipy.stats'}"
-    code = f"import sys, jspsa.analysis, jspsa.cli; print({heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

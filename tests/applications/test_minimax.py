@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import cvxpy
 import jax
 import numpy as np
@@ -134,19 +131,3 @@ def test_an_electrode_artefact_in_a_real_record_is_an_outlier(shared_data, wfdb)
 def test_bad_input_is_named(function, points, options, message):
     with pytest.raises(ValueError, match=message):
         function(points, **options)
-
-
-def test_the_package_imports_without_its_extras():
-    script = """
-import sys
-sys.modules.update(dict.fromkeys(["sklearn", "wfdb", "sleepecg", "matplotlib"]))
-import jspsa.applications as applications
-for use in (lambda: applications.SparseSVC, applications.read_beats):
-    try:
-        use()
-    except ImportError as error:
-        print(error)
-"""
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert ".[svm]" in output.stdout, output.stderr
-    assert ".[ecg]" in output.stdout

@@ -84,20 +84,26 @@ def test_wide_probes_do_not_lose_a_periodic_loss():
         assert waves(solve(waves, noise=0.1, key=key).x) < 0.02
 
 
+def log_losses(factor, offset, units):
+    def loss(x):
+        return factor * lopsided(x / units) + offset
+
+    runs = [solve(loss, START * units, noise=0.05 * factor, key=key) for key in range(8)]
+    return np.log([lopsided(run.x / units) for run in runs])
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return log_losses(1, 0, 1)
+
+
 @pytest.mark.parametrize(
     ("factor", "offset", "units"),
     [(1e6, 0, 1), (1e-6, 0, 1), (1, 1e4, 1), (1, 0, np.geomspace(1e-5, 1e5, SIZE))],
     ids=["large loss", "small loss", "offset", "units"],
 )
-def test_units_do_not_matter(factor, offset, units):
-    def log_losses(factor, offset, units):
-        def loss(x):
-            return factor * lopsided(x / units) + offset
-
-        runs = [solve(loss, START * units, noise=0.05 * factor, key=key) for key in range(8)]
-        return np.log([lopsided(run.x / units) for run in runs])
-
-    plain, changed = log_losses(1, 0, 1), log_losses(factor, offset, units)
+def test_units_do_not_matter(factor, offset, units, plain):
+    changed = log_losses(factor, offset, units)
     assert abs(changed.mean() - plain.mean()) < 3 * plain.std(ddof=1) * np.sqrt(2 / 8)
 
 

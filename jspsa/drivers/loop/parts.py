@@ -35,12 +35,13 @@ class InParts:
     @staticmethod
     def of(function: Callable[..., PyTree], options: CompilerOptions | None) -> "InParts":
         # It takes plain lists, since taking a stepper apart costs as much as the rest of a call.
-        def loop(shared: Any, nodes: list[Any]) -> PyTree:
+        def flat(shared: Any, nodes: list[Any]) -> PyTree:
             structure, places = shared
             marked = [PerLane(node) if i in places else node for i, node in enumerate(nodes)]
             return function(*structure.unflatten(marked))
 
-        return InParts(jax.jit(loop, static_argnums=0, compiler_options=options))
+        flat.__name__ = getattr(function, "func", function).__name__
+        return InParts(jax.jit(flat, static_argnums=0, compiler_options=options))
 
     def in_parts(self, parts: int) -> "InParts":
         return InParts(self.jitted, parts)

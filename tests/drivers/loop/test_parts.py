@@ -47,7 +47,7 @@ def test_a_study_in_parts_is_the_study_in_chunks(three_cores, monkeypatch, compi
         in_chunks = jspsa.replicate(loss, jnp.ones(2), replications=41, **options)
     chex.assert_trees_all_equal(in_parts, in_chunks)
     assert len(set(in_parts.fun.tolist())) == 41
-    assert not any("loop" in name for name in names)
+    assert "jit(_loop)" not in names
 
 
 @pytest.mark.parametrize(

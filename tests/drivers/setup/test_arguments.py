@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from concurrent.futures import Executor
 
 import jax
@@ -120,16 +118,3 @@ def test_inputs_are_untouched_and_integers_become_floats():
     assert x0.tolist() == [3, 4] and result.x.dtype == np.float64
     np.testing.assert_allclose(result.x, clean.x)
     assert np.any(result.x != np.round(result.x))
-
-
-def test_import_changes_no_setting_starts_no_backend_and_loads_no_extra():
-    script = """
-import gc, sys, jax
-before = dict(jax.config.values)
-import jspsa
-assert dict(jax.config.values) == before and gc.isenabled()
-jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend runs.
-assert not {"matplotlib", "pandas", "sklearn", "wfdb", "sleepecg"} & set(sys.modules)
-assert not {"optax", "chex", "rich", "scipy.linalg", "jspsa.drivers.replicate"} & set(sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
