@@ -137,7 +137,7 @@ class Loops:
 
     def step_work(self, tuning: Tuning, arrays: list[Any], stepper: Stepper, carry: Any) -> float:
         """The instructions that the mean operation of a step takes, for one replication."""
-        across_lanes = isinstance(carry, PerLane) and len(carry.value.tally.taken) > 1
+        has_lanes = isinstance(carry, PerLane) and len(carry.value.tally.taken) > 1
         leaves, structure = jax.tree.flatten((stepper, carry))
         kind = (structure, tuning.lanes_last, *(getattr(leaf, "shape", ()) for leaf in leaves))
         if kind not in self._work:
@@ -147,7 +147,7 @@ class Loops:
             stepper, carry, hold = fill(shapes)
             step = self._lane_step if hold else self._step
             traced = step.trace(arrays, stepper, np.int32(0), carry, *hold)
-            self._work[kind] = work_per_operation(traced.jaxpr, across_lanes)
+            self._work[kind] = work_per_operation(traced.jaxpr, has_lanes or tuning.lanes_last)
         return self._work[kind]
 
 

@@ -26,6 +26,8 @@ _WIDEST_CPU_CHUNK = 512
 _MOST_WORK_IN_PARTS = 2**33
 _VECTOR_LANES = 8
 _FEWEST_LAST_LANES = 32
+# With more, a few replications are vectorised better along the parameters.
+_MOST_PARAMETERS_IN_FEW_LANES = 4096
 # The old state, the proposed one, the next one, and a phase's temporaries.
 _STATE_COPIES = 5
 # The directions, the probes, and the probes once confined.
@@ -73,15 +75,22 @@ def plan_chunks(
     # Equal chunks, as many for each worker: one program, and no worker left idle.
     chunks = len(workers) * math.ceil(count / (len(workers) * widest))
     width = math.ceil(count / chunks)
-    lanes_last = rewrite and width >= _VECTOR_LANES
+    is_long = setup.layout.size > _MOST_PARAMETERS_IN_FEW_LANES
+    lanes_last = rewrite and count > 1 and (width >= _VECTOR_LANES or not is_long)
     if lanes_last:
-        width = math.ceil(width / _VECTOR_LANES) * _VECTOR_LANES
+        width = min(_filling_vectors(width), widest)
     own_thread = on_cpu and len(workers) >= usable_cores()
     tuning = Tuning(rewrite, lanes_last, own_thread)
     is_one_round = lanes_last and chunks == len(workers) and len(devices) == 1
     if is_one_round and _is_short(setup, width, lane_bytes) and may_run_in_parts():
         return Chunking(chunks * width, workers[:1], dataclasses.replace(tuning, parts=chunks))
     return Chunking(width, workers, tuning)
+
+
+def _filling_vectors(width: int) -> int:
+    """The next width that fills whole vectors, or a half or a quarter of one."""
+    unit = min(1 << (width - 1).bit_length(), _VECTOR_LANES)
+    return math.ceil(width / unit) * unit
 
 
 def _is_short(setup: Setup, width: int, lane_bytes: int) -> bool:

@@ -41,3 +41,19 @@ def test_the_main_loop_makes_the_final_estimate(method, crn, compilations, monke
         own = values[:, :count]
         np.testing.assert_allclose(study.fun, own.mean(1), rtol=1e-5)
         np.testing.assert_allclose(study.fun_se, own.std(1, ddof=1) / count**0.5, rtol=1e-4)
+
+
+def test_a_loop_of_one_lane_takes_the_steps_of_a_single_run(optimised, monkeypatch):
+    def loss(x, key):
+        def serve(wait, draws):
+            return jnp.maximum(wait + draws[0] * jax.nn.sigmoid(x[0]) - draws[1], 0), wait
+
+        waits = jax.lax.scan(serve, 0.0, jax.random.exponential(key, (20, 2)))[1]
+        return waits.mean() + jnp.sum((x - 1) ** 2)
+
+    monkeypatch.setattr("jspsa.drivers.parallel.chunk_size.usable_cores", lambda: 2)
+    options = {"method": jspsa.methods.spsa(a=0.1, c=0.1), "steps": 20}
+    study = jspsa.replicate(loss, jnp.zeros(2), replications=2, **options)
+    single = jspsa.minimize(loss, jnp.zeros(2), **options)
+    np.testing.assert_allclose([*study.x[0], study.fun[0]], [*single.x, single.fun], rtol=1e-4)
+    assert study.fun[0] != study.fun[1]

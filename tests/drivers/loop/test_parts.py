@@ -52,7 +52,7 @@ def test_a_study_in_parts_is_the_study_in_chunks(three_cores, monkeypatch, compi
 
 @pytest.mark.parametrize(
     ("count", "steps", "width", "parts"),
-    [(300, 100, 312, 3), (300, 10**6, 104, 1), (3000, 100, 504, 1), (9, 100, 3, 1)],
+    [(300, 100, 312, 3), (300, 10**6, 104, 1), (3000, 100, 504, 1), (9, 100, 12, 3)],
     ids=["short", "long", "many", "few"],
 )
 def test_only_a_short_study_of_one_chunk_a_core_is_in_parts(

@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import pytest
 
 import jspsa
 from jspsa.drivers.parallel import chunk_size
@@ -25,3 +26,30 @@ def test_an_unreadable_jaxpr_costs_the_estimate_and_not_the_study(monkeypatch):
     monkeypatch.setattr(chunk_size, "Graph", None)
     setup = prepare(lambda x: jnp.sum(x**6), jnp.ones(2), Options(method=METHOD, steps=1, jit=True))
     assert 1 <= chunk_size.plan_chunks(setup, 10_000, jax.devices(), 1e6).width < 100
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "width", "lanes_last"),
+    [
+        (1, 2, 1, False),
+        (2, 2, 1, True),
+        (10, 2, 4, True),
+        (20, 2, 8, True),
+        (40, 2, 16, True),
+        (10, 5000, 3, False),
+    ],
+)
+def test_few_replications_go_last_unless_their_vectors_are_long(
+    count, size, width, lanes_last, monkeypatch
+):
+    monkeypatch.setattr(chunk_size, "usable_cores", lambda: 4)
+    setup = prepare(lambda x: x @ x, jnp.ones(size), Options(method=METHOD, steps=10**8))
+    plan = chunk_size.plan_chunks(setup, count, jax.devices("cpu")[:1], None)
+    assert (plan.width, plan.tuning.lanes_last) == (width, lanes_last)
+
+
+def test_filling_a_vector_never_passes_the_memory_limit(monkeypatch):
+    monkeypatch.setattr(chunk_size, "usable_cores", lambda: 1)
+    setup = prepare(lambda x: x @ x, jnp.ones(2), Options(method=METHOD, steps=10))
+    limit = 5 * chunk_size._lane_bytes(setup)
+    assert chunk_size.plan_chunks(setup, 5, jax.devices("cpu")[:1], limit).width == 5
