@@ -15,13 +15,17 @@ from jspsa._keys import wrap_words
 from jspsa._structs import PyTree
 from jspsa.drivers.interpreter import steps
 from jspsa.drivers.loop.cpu.lanes import map_last_axis
-from jspsa.drivers.loop.cpu.work import total_work, work_per_operation
+from jspsa.drivers.loop.cpu.work import gather_depth, total_work, work_per_operation
 from jspsa.drivers.loop.lane_loop import LaneLoop, lane_step, no_hold
 from jspsa.drivers.loop.one_kernel import on_calling_thread
 from jspsa.drivers.setup.tracing import Program, TracedObjective
 from jspsa.kernels.stepping import Carry, PerLane, Stepper, split_lanes
 
 _WIDEST_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# The older code generator writes out a gather's source again for each reader, so its code doubles
+# with each gather of a chain. Across lanes, the rewrite breaks such chains.
+_NEWER_GENERATOR = {"xla_cpu_use_fusion_emitters": True}
+_DEEPEST_GATHERS = 6
 _creating = threading.Lock()
 
 
@@ -80,6 +84,7 @@ class Loops:
         self.objective_work = work_per_operation(program.jaxpr, False)
         #: Those that a measurement takes in a study.
         self.measurement_work = total_work(program.jaxpr, True)
+        self._chains_gathers = gather_depth(program.jaxpr) > _DEEPEST_GATHERS
         # Jitted, so that sizing up a step and compiling it share one trace.
         self._step, self._lane_step = jax.jit(step), jax.jit(functools.partial(lane_step, program))
         self._loops: dict[Tuning, Any] = {}
@@ -102,6 +107,8 @@ class Loops:
             return dataclasses.replace(whole, jitted=whole.jitted.in_parts(tuning.parts))
         if tuning not in self._loops:
             options = tuning.compiler_options()
+            if not tuning.lanes_last:
+                options = self._safe_for_gathers(options)
             self._loops.setdefault(
                 tuning,
                 LaneLoop.of(self._lane_step, tuning.optimised, options)
@@ -127,13 +134,20 @@ class Loops:
         if (batched, optimised) not in self._measures:
             across_lanes = Tuning(rewrite=True, lanes_last=True, optimised=optimised)
             options = (
-                across_lanes.compiler_options() if batched else quick_options(optimised=optimised)
+                across_lanes.compiler_options()
+                if batched
+                else self._safe_for_gathers(quick_options(optimised=optimised))
             )
             # Handing a cheap call to another thread would take longer than the call.
             function = on_calling_thread(measure) if batched and not optimised else measure
             jitted = jax.jit(function, compiler_options=options or None)
             self._measures.setdefault((batched, optimised), jitted)
         return self._measures[batched, optimised]
+
+    def _safe_for_gathers(self, options: CompilerOptions | None) -> CompilerOptions | None:
+        return (
+            options | available(_NEWER_GENERATOR) if options and self._chains_gathers else options
+        )
 
     def step_work(self, tuning: Tuning, arrays: list[Any], stepper: Stepper, carry: Any) -> float:
         """The instructions that the mean operation of a step takes, for one replication."""

@@ -31,6 +31,18 @@ def total_work(jaxpr: Any, across_lanes: bool) -> float:
     return _count_work(jaxpr, across_lanes)
 
 
+@or_else(lambda jaxpr: 0)
+def gather_depth(jaxpr: Any) -> int:
+    """The most gathers that follow from one another, with a loop's body counted once."""
+    depths: dict[int, int] = {}
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        before = max((depths.get(id(variable), 0) for variable in equation.invars), default=0)
+        inside = max(map(gather_depth, inner_jaxprs(equation)), default=0)
+        depth = before + inside + (equation.primitive.name == "gather")
+        depths.update(dict.fromkeys(map(id, equation.outvars), depth))
+    return max(depths.values(), default=0)
+
+
 def _count_work(jaxpr: Any, across_lanes: bool) -> float:
     return sum(_work_of(e, across_lanes) for e in getattr(jaxpr, "jaxpr", jaxpr).eqns)
 
