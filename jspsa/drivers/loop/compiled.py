@@ -12,6 +12,7 @@ from jspsa._compiling import always_optimises
 from jspsa.drivers.interpreter.stepping import Step
 from jspsa.drivers.interpreter.steps import is_brief, is_over_before_compiled
 from jspsa.drivers.loop.ahead import compile_ahead
+from jspsa.drivers.loop.barriers import WITH_BARRIERS
 from jspsa.drivers.loop.brief import BriefLoop
 from jspsa.drivers.loop.lane_loop import KEPT, BorrowedLoop
 from jspsa.drivers.loop.loops import Loops, Tuning
@@ -35,8 +36,9 @@ _OVERHEAD = 30
 def may_rewrite(setup: Setup, platform: str) -> bool:
     """Side effects must happen once each and in order, which the rewrite does not promise."""
     assert setup.objective is not None
-    is_plain = not (setup.traced or setup.is_sharded or setup.objective.program.jaxpr.effects)
-    return platform == "cpu" and is_plain
+    program = setup.objective.program
+    is_plain = not (setup.traced or setup.is_sharded or program.jaxpr.effects)
+    return platform == "cpu" and is_plain and not program.fingerprint.operations & WITH_BARRIERS
 
 
 def loop_for(program: Program, tuning: Tuning) -> Any:

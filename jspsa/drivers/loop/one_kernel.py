@@ -20,6 +20,7 @@ from jspsa._checks import is_traced
 from jspsa._compiling import CompilerOptions, without_passes
 from jspsa._jaxprs import Fingerprint
 from jspsa._structs import PyTree
+from jspsa.drivers.loop.barriers import unshared
 from jspsa.drivers.loop.cpu.primitives import PLAIN_LOOPS
 
 _NEWEST_TESTED_JAXLIB = (0, 12)
@@ -49,7 +50,7 @@ def in_one_kernel(function: Callable[[], PyTree]) -> PyTree:
     def inner(given: list[jax.Array]) -> list[jax.Array]:
         supply = iter(given)
         constants = [next(supply) if is_traced(c) else c for c in held]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))()
+        return list(map(unshared, core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))()))
 
     arguments = jax.lax.optimization_barrier(list(filter(is_traced, held)))
     results = _called(functools.partial(_called, inner), arguments, xla_cpu_small_call="true")
@@ -64,7 +65,7 @@ def _called(function: Callable[[Any], PyTree], argument: PyTree, **marks: str) -
 
 def fence(array: jax.Array) -> jax.Array:
     """A barrier to fusion that a kernel can hold: a call that does nothing, and is not inlined."""
-    return set_xla_metadata(_copied(array), inlineable="false")
+    return set_xla_metadata(_copied(unshared(array)), inlineable="false")
 
 
 def on_calling_thread(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 import jspsa
+from jspsa._compiling import available
 from jspsa.drivers.loop import compiled
+from jspsa.drivers.loop.loops import Loops, Tuning
+from jspsa.drivers.setup.compiled_or_host import prepare
+from jspsa.drivers.setup.options import Options
 
 GIVEN = jspsa.methods.spsa(a=0.3, c=0.1)
 
@@ -128,3 +132,20 @@ def test_jaxs_checks_pass_a_sound_objective_and_catch_an_unsound_one(jit):
             minimize(lambda x: jnp.log(-x[0]))
         with pytest.raises(ValueError, match="rank_promotion"):
             minimize(lambda x: jnp.sum(jnp.eye(3) + x))
+
+
+@pytest.mark.parametrize(("depth", "is_newer"), [(3, False), (12, True)])
+def test_a_long_chain_of_gathers_is_kept_from_the_older_generator(depth, is_newer, monkeypatch):
+    def loss(x):
+        for number in range(depth):
+            x = jax.jit(lambda x, flip=number % 3 + 1: x + x[np.arange(4) ^ flip])(x) / 2
+        return jnp.sum((x - 1) ** 2)
+
+    chosen, jit = [], jax.jit
+    setup = prepare(loss, jnp.ones(4), Options(method="spsa", steps=9, jit=True))
+    loops = Loops.of(setup.objective.program)
+    monkeypatch.setattr(jax, "jit", lambda f, **k: chosen.append(k["compiler_options"]) or jit(f))
+    loops.loop(Tuning(rewrite=True))
+    loops.measure(batched=False, optimised=False)
+    newer = [options.get("xla_cpu_use_fusion_emitters") for options in chosen]
+    assert newer == [is_newer if available({"xla_cpu_use_fusion_emitters": True}) else None] * 2

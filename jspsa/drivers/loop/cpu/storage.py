@@ -15,6 +15,7 @@ from jax import lax
 
 from jspsa._keys import wrap_words
 from jspsa._threefry import Words
+from jspsa.drivers.loop.barriers import barrier
 from jspsa.drivers.loop.cpu.graph import Value
 from jspsa.drivers.loop.one_kernel import fence
 
@@ -84,7 +85,7 @@ class Storage:
         if self.in_kernel:
             return fence(array)
         is_tiny = reads * array.size * getattr(array.dtype, "itemsize", 0) < _SMALLEST_STORED_BYTES
-        return array if is_tiny and self.width is None else lax.optimization_barrier(array)
+        return array if is_tiny and self.width is None else barrier(array)
 
     def input_cost(self, inputs: Sequence[Value], shape: tuple[int, ...]) -> float:
         """What an element of ``shape`` owes to ``inputs``. Uses in one kernel share the cost."""
