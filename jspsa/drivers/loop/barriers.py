@@ -1,4 +1,4 @@
-"""Barriers to fusion that stay in a compiled program.
+"""What makes it safe to leave barriers to fusion in a compiled program.
 
 What comes out of a barrier, or unchanged out of a call, is the same memory under a second name.
 XLA overlooks that name when it lets a kernel write over an operand, so a kernel that reads both
@@ -13,10 +13,6 @@ from jspsa.drivers.loop.cpu.primitives import is_key
 
 #: The primitives that are lowered with barriers of their own, which lack that care.
 WITH_BARRIERS = frozenset({"optimization_barrier", "checkpoint", "remat2"})
-
-
-def barrier(array: jax.Array) -> jax.Array:
-    return lax.optimization_barrier(unshared(array))
 
 
 def unshared(array: jax.Array) -> jax.Array:

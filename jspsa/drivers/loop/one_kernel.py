@@ -64,8 +64,11 @@ def _called(function: Callable[[Any], PyTree], argument: PyTree, **marks: str) -
 
 
 def fence(array: jax.Array) -> jax.Array:
-    """A barrier to fusion that a kernel can hold: a call that does nothing, and is not inlined."""
-    return set_xla_metadata(_copied(unshared(array)), inlineable="false")
+    """A barrier to fusion that a kernel can hold: a call that does nothing, and is not inlined.
+
+    As with any barrier, ``array`` must be :func:`~jspsa.drivers.loop.barriers.unshared`.
+    """
+    return set_xla_metadata(_copied(array), inlineable="false")
 
 
 def on_calling_thread(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:

@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jspsa.drivers.loop.barriers import barrier, unshared
+from jspsa.drivers.loop.barriers import unshared
 from jspsa.drivers.loop.compiled import may_rewrite
 from jspsa.drivers.loop.cpu.lanes import map_last_axis
+from jspsa.drivers.loop.cpu.storage import Storage
 from jspsa.drivers.loop.loops import Tuning
-from jspsa.drivers.loop.one_kernel import fence, in_one_kernel
+from jspsa.drivers.loop.one_kernel import in_one_kernel
 from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.options import Options
 
@@ -29,8 +30,8 @@ def mixed(x, renamed):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: mixed(x, barrier),
-        lambda x: in_one_kernel(lambda: mixed(x, fence)),
+        lambda x: mixed(x, Storage(16).store),
+        lambda x: in_one_kernel(lambda: mixed(x, Storage(16, in_kernel=True).store)),
         lambda x: mixed(x, lambda y: in_one_kernel(lambda: y)),
     ],
     ids=["barrier", "fence", "result of a kernel"],

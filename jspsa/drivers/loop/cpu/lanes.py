@@ -160,15 +160,12 @@ class _Emitter:
         storage, width = self.storage, length * self.storage.width
         inner = Storage(width, storage.in_kernel)
 
-        def reshaped(array: jax.Array, *shape: int) -> jax.Array:
-            """Apart from its neighbours, which would divide their indices and not be vectorised."""
-            return inner.store(inner.store(array).reshape(shape))
-
         def merged(rows: jax.Array) -> jax.Array:
-            return reshaped(jnp.moveaxis(rows, 0, -2), *rows.shape[1:-1], width)
+            return inner.reshaped(jnp.moveaxis(rows, 0, -2), *rows.shape[1:-1], width)
 
         def parted(array: jax.Array) -> jax.Array:
-            return jnp.moveaxis(reshaped(array, *array.shape[:-1], length, width // length), -2, 0)
+            rows = inner.reshaped(array, *array.shape[:-1], length, width // length)
+            return jnp.moveaxis(rows, -2, 0)
 
         rows = [jax.tree.map(merged, self._as(row, True)) for row in operation.inputs[first:]]
         results = _Emitter(inner, self.bodies).run(

@@ -15,7 +15,7 @@ from jax import lax
 
 from jspsa._keys import wrap_words
 from jspsa._threefry import Words
-from jspsa.drivers.loop.barriers import barrier
+from jspsa.drivers.loop.barriers import unshared
 from jspsa.drivers.loop.cpu.graph import Value
 from jspsa.drivers.loop.one_kernel import fence
 
@@ -82,10 +82,17 @@ class Storage:
             self.cost[value] = 0
 
     def store(self, array: jax.Array, reads: float = 1) -> jax.Array:
-        if self.in_kernel:
-            return fence(array)
         is_tiny = reads * array.size * getattr(array.dtype, "itemsize", 0) < _SMALLEST_STORED_BYTES
-        return array if is_tiny and self.width is None else barrier(array)
+        if is_tiny and self.width is None and not self.in_kernel:
+            return array
+        return self._behind_barrier(unshared(array))
+
+    def reshaped(self, array: jax.Array, *shape: int) -> jax.Array:
+        """Apart from its neighbours, which would divide their indices and not be vectorised."""
+        return self._behind_barrier(self.store(array).reshape(shape))
+
+    def _behind_barrier(self, array: jax.Array) -> jax.Array:
+        return fence(array) if self.in_kernel else lax.optimization_barrier(array)
 
     def input_cost(self, inputs: Sequence[Value], shape: tuple[int, ...]) -> float:
         """What an element of ``shape`` owes to ``inputs``. Uses in one kernel share the cost."""
