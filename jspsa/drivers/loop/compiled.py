@@ -34,7 +34,10 @@ _OVERHEAD = 30
 
 
 def may_rewrite(setup: Setup, platform: str) -> bool:
-    """Side effects must happen once each and in order, which the rewrite does not promise."""
+    """Side effects must happen once each and in order, which the rewrite does not promise.
+
+    An objective's own barriers would stay in the program too, which is not safe.
+    """
     assert setup.objective is not None
     program = setup.objective.program
     is_plain = not (setup.traced or setup.is_sharded or program.jaxpr.effects)
