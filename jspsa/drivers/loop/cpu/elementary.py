@@ -46,9 +46,18 @@ def log1p(x: jax.Array) -> jax.Array:
     return jnp.where((total > 0) & (total < np.inf), _finite_log1p(x), edge)
 
 
+def erf_inv(x: jax.Array, halfway: Callable[[jax.Array], jax.Array] = lambda w: w) -> jax.Array:
+    """It is as long as two of the others. The first half's result passes through ``halfway``."""
+    return _erf_inv_from_log(x, halfway(_log_for_erf_inv(x)))
+
+
 @jax.jit
-def erf_inv(x: jax.Array) -> jax.Array:
-    w = -_finite_log1p(-x * x)
+def _log_for_erf_inv(x: jax.Array) -> jax.Array:
+    return -_finite_log1p(-x * x)
+
+
+@jax.jit
+def _erf_inv_from_log(x: jax.Array, w: jax.Array) -> jax.Array:
     centre, tail = horner(ERF_INV_CENTRE, w - 2.5), horner(ERF_INV_TAIL, jnp.sqrt(w) - 3)
     edge = jnp.where(abs(x) == 1, np.float32(np.inf), np.nan)
     return x * jnp.where(abs(x) < 1, jnp.where(w < 5, centre, tail), edge)

@@ -118,6 +118,8 @@ class _Emitter:
             return None
         if operation.is_elementwise:
             function = self._functions.get(name) if output.dtype == jnp.float32 else None
+            if function and storage.in_kernel:
+                return rules.in_own_loop(storage, operation, function)
             return rules.elementwise(storage, operation, function)
         if name in REDUCERS:
             return rules.reduce(storage, operation)

@@ -14,6 +14,7 @@ from jspsa import _threefry
 from jspsa._jaxprs import bind
 from jspsa._keys import is_threefry
 from jspsa._threefry import Words
+from jspsa.drivers.loop.cpu import elementary
 from jspsa.drivers.loop.cpu.graph import Operation, Value
 from jspsa.drivers.loop.cpu.primitives import REARRANGERS, REDUCERS, is_half, slices
 from jspsa.drivers.loop.cpu.storage import Storage
@@ -41,6 +42,19 @@ def elementwise(
         if flag.shape == () and flag.dtype == bool and is_float:
             return _blend(storage, storage.get(flag), *arrays[1:]), cost + 2
     return (function(*arrays) if function else bind(operation, *arrays)[0]), cost
+
+
+def in_own_loop(storage: Storage, operation: Operation, function: Callable[..., Any]) -> Result:
+    """An elementary function within a kernel, where another loop costs no call.
+
+    Each step of its polynomial waits for the last. A processor fills that time with the next
+    vector's steps, but only if the loop is short enough for it to see them.
+    """
+    (value,) = operation.inputs
+    if function is elementary.erf_inv:
+        storage.prepare(value, reads=2)
+        function = functools.partial(function, halfway=storage.store)
+    return storage.store(function(storage.spread(value, storage.get(value), value.shape))), 0
 
 
 def _blend(storage: Storage, flag: jax.Array, off: jax.Array, on: jax.Array) -> jax.Array:
