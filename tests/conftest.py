@@ -1,3 +1,4 @@
+import atexit
 import contextlib
 import gc
 import os
@@ -8,6 +9,7 @@ from pathlib import Path
 import hypothesis
 import jax
 import pytest
+from _pytest import runner
 
 from jspsa._compiling import available
 from jspsa.drivers.loop.loops import Tuning
@@ -38,6 +40,8 @@ UNOPTIMISED = (
     *("methods/test_noise", "methods/test_averaging", "methods/test_contract"),
     *("applications/test_svm", "test_examples", "test_perturbations", "test_smoothing"),
 )
+# Among those, these tests run for long enough to repay it.
+LONG = ("[choosing.md]", "[ecg.md]", "[ecg_classes.ipynb]", "test_trains_a_digit_classifier")
 
 
 def pytest_configure():
@@ -54,12 +58,43 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item, nextitem):
+    return with_room_for_frames(runner.pytest_runtest_protocol, item, nextitem)
+
+
+def with_room_for_frames(function, *arguments):
+    """CPython keeps frames in blocks of 16 kB, which tracing maps and unmaps all the time.
+
+    This frame claims just over half of a large block, and leaves the rest to those it calls.
+    """
+    return function(*arguments)
+
+
+with_room_for_frames.__code__ = with_room_for_frames.__code__.replace(co_stacksize=2**17)
+
+
+def pytest_unconfigure(config):
+    """A worker has sent all its reports by then, and JAX takes seconds to free its programs."""
+    if hasattr(config, "workerinput"):
+        atexit.register(os._exit, 0)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def small_heap():
     """Traces pile up, and every full collection or search for generators would walk them all."""
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def long_runs_are_optimised(request, effort):
+    if not any(part in request.node.name for part in LONG):
+        return
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", before))
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -156,6 +156,16 @@ class UnderTransformations(chex.TestCase):
         assert remaining_share(jax.tree.map(lambda leaf: leaf[0], results.x)) < 0.2
 
 
+@functools.cache
+def check_lowering(loop, structure, shapes):
+    """Once for a phase that several methods share, as they do calibration."""
+    flat = jax.jit(lambda leaves: jax.tree.leaves(loop([], *structure.unflatten(leaves))))
+    text = jax.export.export(flat, platforms=["cuda", "tpu"])(shapes).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|[x<]f64>", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
 @every_method
 def test_lowers_for_accelerators_without_callbacks_or_float64(name):
     options = Options(method=name, budget=BUDGET, bounds=BOUNDS)
@@ -165,11 +175,5 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(name):
     loop = compiled.loop_for(setup.objective.program, compiled.Tuning())
     while cursor.stepping:
         leaves, structure = jax.tree.flatten(tuple(cursor.next_request()))
-        flat = jax.jit(
-            lambda leaves, tree=structure: jax.tree.leaves(loop([], *tree.unflatten(leaves)))
-        )
-        text = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves).mlir_module()
-        assert not re.search(r"custom_call @\w*callback|[x<]f64>", text)
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("HIGHEST" in line for line in products)
+        check_lowering(loop, structure, tuple(map(jax.typeof, leaves)))
         cursor.pass_over()

@@ -75,7 +75,7 @@ def shapes_of(traced: Any) -> PyTree:
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
     """Asking JAX is slow, so the usual cases are told apart without it."""
-    if type(leaf) is np.ndarray:
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
         return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
     if type(leaf) in (int, float):
         return (), jax.dtypes.canonicalize_dtype(type(leaf)), True
