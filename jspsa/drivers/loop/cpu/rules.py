@@ -23,6 +23,7 @@ from jspsa.drivers.loop.cpu.work import COSTLY, LONGEST_UNROLLED
 Result: TypeAlias = tuple[Any, float] | None
 
 _MOST_FOLDS = 10
+_LONGEST_SINGLE_CHAIN = 5
 # Longer kernels, in instructions, run out of registers.
 _LONGEST_KERNEL = 600
 # A product with this many rows and columns repays a matrix kernel.
@@ -157,9 +158,16 @@ def _folded(
         pieces = [
             lax.slice_in_dim(array, i * size, (i + 1) * size, axis=axis) for i in range(folds)
         ]
-        array, cost, terms = functools.reduce(combine, pieces), folds * (cost + 1), terms * folds
+        array, cost, terms = _combined(combine, pieces), folds * (cost + 1), terms * folds
     assert count == 1
     return functools.reduce(combine, left, lax.squeeze(array, axes)), cost
+
+
+def _combined(combine: Callable[..., Any], terms: list[jax.Array]) -> jax.Array:
+    """Many terms make two chains, of which a processor works on one while the other waits."""
+    if len(terms) <= _LONGEST_SINGLE_CHAIN:
+        return functools.reduce(combine, terms)
+    return combine(functools.reduce(combine, terms[::2]), functools.reduce(combine, terms[1::2]))
 
 
 def _folds(length: int) -> int:
@@ -210,7 +218,7 @@ def dot(storage: Storage, operation: Operation) -> Result:
                 terms = [piece for term in terms for piece in slices(term, 0)]
             factors.append([lax.broadcast_in_dim(term, shape, axes) for term in terms])
         place += len(free)
-    total = functools.reduce(lax.add, map(lax.mul, *factors))
+    total = _combined(lax.add, list(map(lax.mul, *factors)))
     if length > LONGEST_UNROLLED:
         total, cost = _folded(storage, lax.add, total, (0,), cost)
     else:

@@ -64,3 +64,14 @@ def test_random_draws_are_jaxs_own_to_rounding(both_ways, x64, dtype):
     words = np.random.default_rng(1).integers(2**32, size=(2, 8), dtype=np.uint32)
     for ours, expected in zip(*both_ways(draw, words), strict=True):
         np.testing.assert_allclose(ours, expected, rtol=5 * np.finfo(dtype).eps, strict=True)
+
+
+@pytest.mark.parametrize("name", elementary.FUNCTIONS)
+def test_in_a_loop_of_its_own_each_leaves_its_argument_to_other_readers(both_ways, name):
+    def mixed(x, _):
+        inner = jax.numpy.tanh(x * x.sum()) / 2
+        outer = getattr(jax.lax, name)(inner)
+        return outer + outer[::-1] * inner[::-1]
+
+    lanes = np.random.default_rng(2).normal(size=(7, 64)).astype(np.float32)
+    np.testing.assert_allclose(*both_ways(mixed, lanes), atol=1e-5)
