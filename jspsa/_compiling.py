@@ -77,6 +77,16 @@ def is_small_on_cpu(leaves: list[Any]) -> bool:
     return is_small and default_platform() == "cpu" and not inside_transformation(leaves)
 
 
+def at_last_step(is_last: jax.Array, conclude: Callable[[], Any], otherwise: Any) -> Any:
+    """A ``lax.cond`` whose work does not count towards optimising the loop round it."""
+
+    def branch() -> Any:
+        return jax.lax.cond(is_last, conclude, lambda: otherwise)
+
+    branch.__name__ = at_last_step.__name__
+    return jax.jit(branch)()
+
+
 class SeldomRun:
     """Like ``jax.jit(function)``, but left unoptimised while its arguments are small."""
 

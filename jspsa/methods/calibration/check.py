@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jspsa._compiling import at_last_step
 from jspsa._structs import static, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
@@ -49,11 +50,15 @@ class StartCheck(Phase):
     ) -> CheckState:
         places = jnp.arange(constants.MOST_CHECK_PAIRS)
         values = jnp.where(places == k, tamed(values)[:, None], state.values)
-        made, is_last = places <= k, k + 1 == self.steps
+        is_last = k + 1 == self.steps
+        chosen = at_last_step(is_last, lambda: self._choose(values, places <= k), state.chosen)
+        return state._replace(values=values, chosen=chosen)
+
+    def _choose(self, values: jax.Array, made: jax.Array) -> jax.Array:
         chosen = _is_worse(values[0], values[1], made, self.crn).astype(jnp.int32)
         if self.lowest:
             chosen = jnp.where(_lies_apart_below(values[2], values[:2], made), 2, chosen)
-        return state._replace(values=values, chosen=chosen * is_last)
+        return chosen
 
     def answer(self, state: CheckState) -> jax.Array:
         return jax.lax.select_n(state.chosen, *state.points)

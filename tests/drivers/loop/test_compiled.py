@@ -7,8 +7,11 @@ import jspsa
 from jspsa._compiling import available
 from jspsa.drivers.loop import compiled
 from jspsa.drivers.loop.loops import Loops, Tuning
+from jspsa.drivers.loop.run import Run
 from jspsa.drivers.setup.compiled_or_host import prepare
 from jspsa.drivers.setup.options import Options
+from jspsa.kernels.stepping import PerLane
+from jspsa.methods.calibration.check import StartCheck
 
 GIVEN = jspsa.methods.spsa(a=0.3, c=0.1)
 
@@ -80,6 +83,16 @@ def test_a_repeated_study_starts_at_the_pace_that_it_has_learned(monkeypatch, re
         slices.clear()
         np.testing.assert_array_equal(replicate(history=None).x, reference.x)
     assert {first for first, _ in slices} == {0}
+
+
+def test_a_verdict_at_the_last_step_does_not_get_its_loop_optimised():
+    setup = prepare(bowl, jnp.ones(3), Options(method="spsa", budget=5000, jit=True))
+    run = Run(setup, PerLane(np.arange(8)), PerLane(np.ones((8, 3), np.float32)))
+    while not isinstance(run.next_request().stepper.phase, StartCheck):
+        run.pass_over()
+    stepper, carry, *_ = run.next_request()
+    driver = compiled.CompiledDriver(setup, Tuning(rewrite=True, lanes_last=True), runs=1000)
+    assert not driver._own_loop(stepper, carry).optimised
 
 
 def test_an_objective_that_may_loop_for_long_is_always_optimised(chosen):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jspsa._compiling import at_last_step
 from jspsa._jaxprs import inner_jaxprs, or_else
 
 #: Roughly the instructions for one element, where that is more than one.
@@ -54,6 +55,8 @@ def _count_operations(jaxpr: Any) -> int:
 
 def _work_of(equation: Any, across_lanes: bool) -> float:
     name, params = equation.primitive.name, equation.params
+    if params.get("name") == at_last_step.__name__:
+        return 0
     if bodies := [_count_work(body, across_lanes) for body in inner_jaxprs(equation)]:
         repeats = _TRIPS if name == "while" else params["length"] if name == "scan" else 1
         return repeats and repeats * sum(bodies)
