@@ -19,7 +19,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# Tracing makes many objects and little garbage, so that is collected only between modules.
+# Tracing makes many objects and little garbage, so that is collected only between tests.
 gc.disable()
 # Each operation would carry pytest's deep stack through lowering and compiling.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -44,8 +44,10 @@ UNOPTIMISED = (
 LONG = ("[choosing.md]", "[ecg.md]", "[ecg_classes.ipynb]", "test_trains_a_digit_classifier")
 
 
-def pytest_configure():
+def pytest_configure(config):
     """XLA ends a process whose flags it does not know, so another process tries them first."""
+    if hasattr(config, "workerinput"):  # It has inherited them.
+        return
     cheap = " ".join(f"--{option}={value}".lower() for option, (value, _) in EFFORT.items())
     flags = {"XLA_FLAGS": f"{cheap} {os.environ.get('XLA_FLAGS', '')}".strip()}
     trial = "from jaxlib import xla_client\n"
@@ -80,7 +82,7 @@ def pytest_unconfigure(config):
         atexit.register(os._exit, 0)
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def small_heap():
     """Traces pile up, and every full collection or search for generators would walk them all."""
     yield

@@ -15,6 +15,7 @@ from jspsa.methods import Task
 SIZE = 6
 START = np.array([1.0, -0.7, 0.02, 1.6, -2.0, 0.4])
 OPTIMUM = np.array([0.3, 0.9, -0.8, 0.5, -1.1, 1.4])
+SHARES = np.linspace(0, 1, SIZE)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
 
 
@@ -23,7 +24,7 @@ def turned(x):
 
 
 def bowl(x, condition=30):
-    return turned(x) ** 2 @ np.geomspace(1, condition, SIZE)
+    return turned(x) ** 2 @ condition**SHARES
 
 
 def lopsided(x):
