@@ -28,9 +28,9 @@ NOISES = {
 }
 
 
-@pytest.fixture(scope="module", autouse=True)
-def visible_generators(small_heap):
-    """Made once the heap is frozen, since the search does not see frozen objects."""
+@pytest.fixture(autouse=True)
+def visible_generators():
+    """Made for each test, since the search does not see what was frozen after the last."""
     LIVE.generator, LIVE.legacy = np.random.default_rng(0), np.random.RandomState(0)
     LIVE.plain = random.Random(0)
 
