@@ -15,7 +15,7 @@ MODULES = [
     f"jspsa{suffix}"
     for suffix in (
         *("", ".analysis", ".applications", ".estimators", ".gains", ".methods", ".methods.newton"),
-        *(".perturbations", ".problems", ".smoothing", ".transforms"),
+        *(".interop", ".perturbations", ".problems", ".smoothing", ".transforms"),
     )
 ]
 
@@ -85,8 +85,9 @@ def test_only_optional_additions_count_as_compatible(new, accepted):
     assert accepts_the_calls_of(new, ["x POSITIONAL_OR_KEYWORD", "a KEYWORD_ONLY=1"]) == accepted
 
 
-def test_the_names_and_signatures_of_release_0_1_still_hold(stored_files):
-    released = json.loads((stored_files / "public-api-0.1.json").read_text())
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_the_names_and_signatures_of_each_release_still_hold(stored_files, release):
+    released = json.loads((stored_files / f"public-api-{release}.json").read_text())
     now = public_api()
     assert [name for name in released if name not in now] == []
     changed = {n: now[n] for n, old in released.items() if not accepts_the_calls_of(now[n], old)}
