@@ -15,7 +15,7 @@ import optax
 from workload import DIMENSION, GAINS, MATRIX, NOISE, loss, true_loss
 
 import jspsa
-from jspsa._extras import require
+from jspsa._core.extras import require
 
 STEP_SIZE = jspsa.gains.step_size(GAINS["a"], A=GAINS["A"], alpha=GAINS["alpha"])
 PROBE_SIZE = jspsa.gains.probe_size(GAINS["c"], gamma=GAINS["gamma"])

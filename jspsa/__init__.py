@@ -3,14 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jspsa._collector import without_collecting as _without_collecting
+from jspsa._core.collector import without_collecting as _without_collecting
 from jspsa._version import __version__
 
 with _without_collecting():
     from jspsa import estimators, gains, methods, perturbations
     from jspsa.drivers.minimize import minimize
-    from jspsa.drivers.results import History, Result, Status, Study, load_study
     from jspsa.estimators.differentiate import grad, value_and_grad
+    from jspsa.results.result import History, Result, Status, Study, load_study
     from jspsa.smoothing import smooth
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import jax
 from jax.tree_util import Partial
 
-from jspsa._checks import as_float, check_non_negative, check_positive
-from jspsa._structs import Scalar, struct
+from jspsa._core.checks import as_float, check_non_negative, check_positive
+from jspsa._core.structs import Scalar, struct
 
 __all__ = ["probe_size", "step_size"]
 

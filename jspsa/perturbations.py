@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jspsa._checks import as_float, check_choice, check_positive, is_traced
-from jspsa._structs import Scalar, static, struct
+from jspsa._core.checks import as_float, check_choice, check_positive, is_traced
+from jspsa._core.structs import Scalar, static, struct
 
 __all__ = ["Perturbation", "asymmetric_bernoulli", "custom", "gaussian", "rademacher", "uniform"]
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import is_traced
-from jspsa._keys import as_key
-from jspsa._objective import takes_key, takes_seed
-from jspsa._structs import PyTree
+from jspsa._core.checks import is_traced
+from jspsa._core.keys import as_key
+from jspsa._core.objective import takes_key, takes_seed
+from jspsa._core.structs import PyTree
 
 __all__ = ["smooth"]
 

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import hypothesis
 import jax
+import numpy as np
 import pytest
 from _pytest import runner
 
-from jspsa._compiling import available
-from jspsa.drivers.loop.loops import Tuning
+import jspsa
+from jspsa._core.compiling import available
+from jspsa.run.loops import Tuning
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -160,3 +162,34 @@ def compilations():
 def stored_files():
     """Files written by released versions, which every later one must open."""
     return Path(__file__).parent / "files"
+
+
+@pytest.fixture(scope="session")
+def problem():
+    return jspsa.problems.fourth_order(3, noise=0.1)
+
+
+@pytest.fixture(scope="session")
+def usual():
+    return {"method": jspsa.methods.spsa(a=0.5, A=10, c=0.5), "budget": 400, "history": 2}
+
+
+@pytest.fixture(scope="session")
+def replicate(problem, usual):
+    def run(replications=37, x0=problem.x0, **options):
+        return jspsa.replicate(problem, x0, replications=replications, **usual | options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def reference(replicate):
+    return replicate()
+
+
+@pytest.fixture(scope="session")
+def assert_close():
+    def compare(found, expected):
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), found, expected)
+
+    return compare

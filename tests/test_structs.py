@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._structs import choose, static, struct
+from jspsa._core.structs import choose, static, struct
 
 
 def test_classes_with_like_fields_never_share_a_compiled_program():

@@ -5,7 +5,7 @@ from jspsa.analysis.comparison import Comparison, Curve, Entry, hessian_error
 from jspsa.analysis.curve_plots import plot_convergence, plot_hessian_error, plot_solvability
 from jspsa.analysis.point_plots import plot_paths, plot_spread, plot_sweep
 from jspsa.analysis.summaries import Summary
-from jspsa.drivers.display.tables import Table
+from jspsa.results.tables import Table
 
 __all__ = [
     "Comparison",

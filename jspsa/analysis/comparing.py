@@ -6,18 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jspsa._checks import check_number
-from jspsa._keys import KeyLike
-from jspsa._structs import PyTree
+from jspsa._core.checks import check_number
+from jspsa._core.keys import KeyLike
+from jspsa._core.structs import PyTree
 from jspsa.analysis.comparison import Comparison, Entry, make_entry
 from jspsa.analysis.scoring import make_scorer
-from jspsa.drivers.display.escaping import one_line
-from jspsa.drivers.loop.progress import labelled
-from jspsa.drivers.parallel.dispatch import run_batch
+from jspsa.arguments.options import Options, resolve_method
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
-from jspsa.drivers.setup.options import Options, resolve_method
 from jspsa.methods.base import Method
+from jspsa.parallel.dispatch import run_batch
 from jspsa.problems import Problem
+from jspsa.results.escaping import one_line
+from jspsa.run.progress import labelled
 
 _DEFAULT_REPLICATIONS = 50
 _OWN_ARGUMENTS = ("fun", "x0", "methods", "loss", "metric", "scoring_measurements")

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jspsa._checks import check_choice
+from jspsa._core.checks import check_choice
 from jspsa.analysis.scoring import Scorer
 from jspsa.analysis.summaries import Summary, paired_differences
-from jspsa.drivers.display.tables import Row, Table
-from jspsa.drivers.results import History, Study
 from jspsa.problems import Problem
+from jspsa.results.result import History, Study
+from jspsa.results.tables import Row, Table
 
 
 class Curve(NamedTuple):

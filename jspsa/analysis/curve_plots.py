@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._checks import check_choice, check_number
+from jspsa._core.checks import check_choice, check_number
 from jspsa.analysis.comparison import (
     Comparison,
     Curve,

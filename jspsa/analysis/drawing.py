@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 from jspsa.analysis.comparison import Comparison, Entry
-from jspsa.drivers.display.escaping import for_matplotlib
+from jspsa.results.escaping import for_matplotlib
 
 _LINE_STYLES = ("-", "--", ":", "-.")
 # Below this ratio of largest to smallest, a log axis has no ticks to read.

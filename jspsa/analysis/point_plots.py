@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._checks import check_count
-from jspsa._extras import require
+from jspsa._core.checks import check_count
+from jspsa._core.extras import require
 from jspsa.analysis.comparison import Comparison, entries_of, history_of, scorer_of
 from jspsa.analysis.drawing import axes, caption, finish, look, suits_log_scale
-from jspsa.drivers.display.escaping import for_matplotlib
-from jspsa.drivers.display.tables import three_digits
-from jspsa.drivers.results import Study
 from jspsa.drivers.sweep import Sweep
 from jspsa.problems import Problem
+from jspsa.results.escaping import for_matplotlib
+from jspsa.results.result import Study
+from jspsa.results.tables import three_digits
 
 _GRID_POINTS = 80
 _CONTOURS = 14

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa import methods
-from jspsa._checks import check_choice, check_count
-from jspsa._keys import wrap_words
-from jspsa._structs import PyTree
+from jspsa._core.checks import check_choice, check_count
+from jspsa._core.keys import wrap_words
+from jspsa._core.structs import PyTree
+from jspsa._tracing.programs import TracedObjective
+from jspsa.arguments.compiled_or_host import prepare
+from jspsa.arguments.options import Options
 from jspsa.drivers.replicate import replication_keys
-from jspsa.drivers.setup.arguments import Setup
-from jspsa.drivers.setup.compiled_or_host import prepare
-from jspsa.drivers.setup.host_objective import ExecutorClosedError
-from jspsa.drivers.setup.options import Options
-from jspsa.drivers.setup.tracing import TracedObjective
 from jspsa.problems import Problem
 from jspsa.problems.problem import METRICS
+from jspsa.run.host_objective import ExecutorClosedError
+from jspsa.run.setup import Setup
 
 _MEASUREMENTS_PER_SCORING = 10
 _FEWEST, _MOST = 4, 100

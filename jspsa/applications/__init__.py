@@ -7,7 +7,7 @@ and the figures ``plot``.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 from jspsa.applications.classes import Classes, minimax_classes
 from jspsa.applications.ecg.beats import Beats, cut_beats
 from jspsa.applications.ecg.output import plot_classes, write_beats_csv

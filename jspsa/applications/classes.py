@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from jspsa._checks import check_count, check_number
-from jspsa._keys import KeyLike, as_key
+from jspsa._core.checks import check_count, check_number
+from jspsa._core.keys import KeyLike, as_key
 from jspsa.applications.minimax import SMALLEST_BUDGET, as_points, distances_to, minimax_centers
 from jspsa.applications.outliers import find_outliers, find_strays
 

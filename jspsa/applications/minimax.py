@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from jspsa._checks import check_count, is_traced
-from jspsa._keys import KeyLike, as_key
+from jspsa._core.checks import check_count, is_traced
+from jspsa._core.keys import KeyLike, as_key
 from jspsa.drivers.minimize import minimize
 from jspsa.gains import ALPHA
 from jspsa.methods.first_order import spsa

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jspsa import methods, problems
-from jspsa._checks import check_count
-from jspsa._extras import require
+from jspsa._core.checks import check_count
+from jspsa._core.extras import require
 from jspsa.analysis import Table
 from jspsa.cli.output import add_output_arguments, check_outputs, save_figure, write_outputs
 from jspsa.studies import throughput

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jspsa import analysis, methods, problems
-from jspsa._checks import check_choice
+from jspsa._core.checks import check_choice
+from jspsa._core.layout import is_number_list
 from jspsa.cli.output import add_output_arguments, check_outputs, report
 from jspsa.cli.values import UserCode, count, numbers, read_methods
-from jspsa.drivers.setup.layout import is_number_list
 from jspsa.problems.problem import METRICS, NOISE_MODELS
 
 _METHODS = ("auto", "spsa", "fdsa", "random_search")

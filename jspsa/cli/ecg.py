@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 from jspsa.cli.output import check_outputs, save_figure
-from jspsa.drivers.display.escaping import one_line
+from jspsa.results.escaping import one_line
 
 if TYPE_CHECKING:
     from jspsa.applications import Beats, Classes

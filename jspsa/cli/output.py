@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jspsa._checks import check_choice
-from jspsa._extras import require
+from jspsa._core.archive import check_writable
+from jspsa._core.checks import check_choice
+from jspsa._core.extras import require
 from jspsa.analysis import Comparison, Table
 from jspsa.analysis.drawing import has_outer_legend
-from jspsa.drivers.display.tables import write_text
-from jspsa.drivers.files.archive import check_writable
+from jspsa.results.tables import write_text
 
 _TABLE_FORMATS = {"json": "JSON", "csv": "CSV", "markdown": "Markdown", "latex": "LaTeX"}
 _PAIRED_COLUMNS = {

@@ -14,8 +14,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from jspsa._checks import check_choice
-from jspsa.drivers.setup.options import resolve_factory
+from jspsa._core.checks import check_choice
+from jspsa.arguments.options import resolve_factory
 from jspsa.methods import Method
 
 

@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._keys import KeyLike, wrap_words
-from jspsa._structs import PyTree
-from jspsa.drivers.files.run_checkpoint import Checkpoint
-from jspsa.drivers.loop.host import Exchange, fitted
-from jspsa.drivers.loop.report import result_of
-from jspsa.drivers.loop.stop_rules import StoppableRun
-from jspsa.drivers.results import Result, Status
-from jspsa.drivers.setup.compiled_or_host import prepare
-from jspsa.drivers.setup.host_objective import as_numbers, as_seeds, as_table, as_value
-from jspsa.drivers.setup.options import Options
+from jspsa._core.keys import KeyLike, wrap_words
+from jspsa._core.structs import PyTree
+from jspsa.arguments.compiled_or_host import prepare
+from jspsa.arguments.options import Options
+from jspsa.checkpoints.run_checkpoint import Checkpoint
 from jspsa.methods.base import Method
+from jspsa.results.result import Result, Status
+from jspsa.run.host_loop import Exchange, fitted
+from jspsa.run.host_objective import as_numbers, as_seeds, as_table, as_value
+from jspsa.run.report import result_of
+from jspsa.run.stop_rules import StoppableRun
 
 
 class AskTell:

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._keys import KeyLike
-from jspsa._structs import PyTree
-from jspsa.drivers.setup.arguments import Setup, plan_run
-from jspsa.drivers.setup.known_constraints import read_constraints
-from jspsa.drivers.setup.layout import read_start
-from jspsa.drivers.setup.options import Options, read_objective, with_counted_constraints
-from jspsa.drivers.setup.tracing import TracedObjective, insist_on_program
-from jspsa.kernels.flat_kernel import FlatKernel, KernelState
-from jspsa.kernels.stepping import streams_of
+from jspsa._core.keys import KeyLike
+from jspsa._core.layout import read_start
+from jspsa._core.structs import PyTree
+from jspsa._tracing.programs import TracedObjective, insist_on_program
+from jspsa.arguments.options import Options, read_objective, with_counted_constraints
+from jspsa.constraints.given import read_constraints
 from jspsa.methods.base import Method
+from jspsa.run.flat_kernel import FlatKernel, KernelState
+from jspsa.run.setup import Setup, plan_run
+from jspsa.run.stepping import streams_of
 
 
 def kernel(

@@ -7,23 +7,23 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
-from jspsa._checks import check_positive
-from jspsa._keys import KeyLike
-from jspsa._notices import notify
-from jspsa._structs import PyTree
-from jspsa.drivers.loop.compiled import CompiledDriver
-from jspsa.drivers.loop.host import advance_on_host
-from jspsa.drivers.loop.progress import ProgressBar
-from jspsa.drivers.loop.report import result_of
-from jspsa.drivers.loop.stop_rules import StoppableRun
-from jspsa.drivers.parallel.chunk_size import tune_one
-from jspsa.drivers.results import Result, Status
-from jspsa.drivers.setup.compiled_or_host import prepare
-from jspsa.drivers.setup.options import Options
+from jspsa._core.checks import check_positive
+from jspsa._core.keys import KeyLike
+from jspsa._core.notices import notify
+from jspsa._core.structs import PyTree
+from jspsa.arguments.compiled_or_host import prepare
+from jspsa.arguments.options import Options
 from jspsa.methods.base import Method
+from jspsa.parallel.chunk_size import tune_one
+from jspsa.results.result import Result, Status
+from jspsa.run.compiled_loop import CompiledDriver
+from jspsa.run.host_loop import advance_on_host
+from jspsa.run.progress import ProgressBar
+from jspsa.run.report import result_of
+from jspsa.run.stop_rules import StoppableRun
 
 if TYPE_CHECKING:
-    from jspsa.drivers.files.run_checkpoint import Checkpoint
+    from jspsa.checkpoints.run_checkpoint import Checkpoint
 
 
 def minimize(
@@ -140,7 +140,7 @@ def minimize(
 
 
 def _checkpoint_at(path: str | os.PathLike[str]) -> "Checkpoint":
-    from jspsa.drivers.files.run_checkpoint import Checkpoint  # Few runs need to load it.
+    from jspsa.checkpoints.run_checkpoint import Checkpoint  # Few runs need to load it.
 
     return Checkpoint(path)
 

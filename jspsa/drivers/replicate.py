@@ -14,21 +14,21 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
-from jspsa._checks import array_module, check_count, check_limit, inside_transformation
-from jspsa._effects import observe
-from jspsa._keys import KeyLike, key_words, wrap_words
-from jspsa._structs import PyTree
+from jspsa._core.checks import array_module, check_count, check_limit, inside_transformation
+from jspsa._core.keys import KeyLike, key_words, wrap_words
+from jspsa._core.layout import is_number_list
+from jspsa._core.structs import PyTree
+from jspsa._tracing.effects import observe
 from jspsa._version import __version__
-from jspsa.drivers.files.study_checkpoint import was_compiled
-from jspsa.drivers.loop.report import shaped
-from jspsa.drivers.parallel.dispatch import Batch, Rows, WrongGuess, run_batch
-from jspsa.drivers.results import Info, Study
-from jspsa.drivers.setup.arguments import Setup
-from jspsa.drivers.setup.compiled_or_host import prepare
-from jspsa.drivers.setup.layout import is_number_list
-from jspsa.drivers.setup.options import Options
-from jspsa.kernels.stepping import PerLane, streams_of
+from jspsa.arguments.compiled_or_host import prepare
+from jspsa.arguments.options import Options
+from jspsa.checkpoints.study_checkpoint import was_compiled
 from jspsa.methods.base import Method
+from jspsa.parallel.dispatch import Batch, Rows, WrongGuess, run_batch
+from jspsa.results.result import Info, Study
+from jspsa.run.report import shaped
+from jspsa.run.setup import Setup
+from jspsa.run.stepping import PerLane, streams_of
 
 
 def replicate(

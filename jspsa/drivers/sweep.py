@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._checks import check_limit
-from jspsa._structs import PyTree
-from jspsa.drivers.display.overview import sweep_overview
-from jspsa.drivers.files.fingerprint import describe
-from jspsa.drivers.parallel.dispatch import Batch, run_batch
+from jspsa._core.checks import check_limit
+from jspsa._core.digests import describe
+from jspsa._core.structs import PyTree
+from jspsa.arguments.options import Options, resolve_factory
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
-from jspsa.drivers.results import Info, Study
-from jspsa.drivers.setup.options import Options, resolve_factory
-from jspsa.kernels.stepping import PerLane
 from jspsa.methods.base import Method, Phase
+from jspsa.parallel.dispatch import Batch, run_batch
+from jspsa.results.overview import sweep_overview
+from jspsa.results.result import Info, Study
+from jspsa.run.stepping import PerLane
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

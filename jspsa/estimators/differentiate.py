@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jspsa._checks import check_positive
-from jspsa._keys import KeyLike, as_key
-from jspsa._objective import Caller
-from jspsa._structs import PyTree, Scalar
+from jspsa._core.checks import check_positive
+from jspsa._core.keys import KeyLike, as_key
+from jspsa._core.objective import Caller
+from jspsa._core.structs import PyTree, Scalar
 from jspsa.estimators.gradient import GradientEstimator, as_estimator
 from jspsa.estimators.measuring import Probes, split_output
 from jspsa.estimators.probed import Probed

@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jspsa._checks import inside_transformation
-from jspsa._jaxprs import Fingerprint
+from jspsa._core.checks import inside_transformation
+from jspsa._tracing.jaxprs import Fingerprint
 
 T = TypeVar("T")
 

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jspsa._checks import check_choice, check_count
-from jspsa._structs import PyTree, Scalar, static, struct
+from jspsa._core.checks import check_choice, check_count
+from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.perturbations import Perturbation, as_perturbation
 
 

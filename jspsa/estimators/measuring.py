@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jspsa._checks import inside_transformation
-from jspsa._objective import check_scalar
-from jspsa._structs import PyTree, Scalar
+from jspsa._core.checks import inside_transformation
+from jspsa._core.objective import check_scalar
+from jspsa._core.structs import PyTree, Scalar
 from jspsa.estimators.frozen_noise import trace_unfrozen
 from jspsa.estimators.gradient import AT_ONCE, GradientEstimator
 from jspsa.estimators.packed_signs import held_in_loop, with_signs_drawn

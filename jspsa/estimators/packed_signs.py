@@ -7,8 +7,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import PyTree, struct
-from jspsa._threefry import Words, hash_counter, to_bits
+from jspsa._core.structs import PyTree, struct
+from jspsa._core.threefry import Words, hash_counter, to_bits
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.perturbations import Shape, packed_shape, unpack_signs
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import check_all_positive, is_traced
-from jspsa._structs import PyTree, Scalar
-from jspsa.constraints import at_least, smallest_reach
+from jspsa._core.checks import check_all_positive, is_traced
+from jspsa._core.space import at_least, smallest_reach
+from jspsa._core.structs import PyTree, Scalar
 
 _ARRAYS = jax.Array | np.ndarray | np.generic
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._checks import check_choice
-from jspsa._extras import require
-from jspsa._notices import notify
-from jspsa._structs import PyTree
+from jspsa._core.checks import check_choice
+from jspsa._core.extras import require
+from jspsa._core.layout import read_start
+from jspsa._core.notices import notify
+from jspsa._core.structs import PyTree
+from jspsa.arguments.feasible import read_bounds
 from jspsa.drivers.minimize import minimize
-from jspsa.drivers.results import Result
-from jspsa.drivers.setup.feasible import read_bounds
-from jspsa.drivers.setup.layout import read_start
 from jspsa.interop.scipy import clipped
+from jspsa.results.result import Result
 
 # Qiskit supplies the first two, and its objectives can take none of the rest.
 _NOT_OPTIONS = ("fun", "x0", "args", "crn", "jit")

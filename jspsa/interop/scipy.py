@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._checks import check_choice
+from jspsa._core.checks import check_choice
+from jspsa._core.layout import read_start
+from jspsa.arguments.feasible import read_bounds
 from jspsa.drivers.minimize import WithLatestMean, minimize
-from jspsa.drivers.results import Result
-from jspsa.drivers.setup.feasible import read_bounds
-from jspsa.drivers.setup.layout import read_start
+from jspsa.results.result import Result
 
 _SCIPY_NAMES = {"maxfev": "budget", "maxiter": "steps", "disp": "progress"}
 _DEFAULT_BUDGET_PER_PARAMETER = 200

@@ -11,9 +11,9 @@ from typing import Any, ClassVar, TypeAlias
 import jax
 import numpy as np
 
-from jspsa._checks import check_all_positive
-from jspsa._structs import PyTree
-from jspsa.constraints import Space
+from jspsa._core.checks import check_all_positive
+from jspsa._core.space import Space
+from jspsa._core.structs import PyTree
 
 Settings: TypeAlias = dict[str, jax.Array]
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import PyTree, Scalar, static, struct
-from jspsa.constraints import Space
+from jspsa._core.space import Space
+from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.gains import ALPHA, GAMMA, Gain, PowerDecay
 from jspsa.methods import calibration

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jspsa import estimators
-from jspsa._checks import as_float, check_fraction, check_number
-from jspsa._structs import PyTree, Scalar, static, struct
+from jspsa._core.checks import as_float, check_fraction, check_number
+from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.gains import ALPHA, GAMMA, Gain, checked_gain, gain_at
 from jspsa.methods import calibration

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import choose, struct
+from jspsa._core.structs import choose, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings
 from jspsa.methods.descent import Descent, DescentState

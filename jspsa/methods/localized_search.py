@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._checks import as_float, check_count, check_positive
-from jspsa._structs import PyTree, Scalar, static, struct
-from jspsa.constraints import Space
+from jspsa._core.checks import as_float, check_count, check_positive
+from jspsa._core.space import Space
+from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.methods import calibration
 from jspsa.methods.base import Method, Phase, Settings, Task
 from jspsa.methods.sampling import Sample

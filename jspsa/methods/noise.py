@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import Scalar
+from jspsa._core.structs import Scalar
 from jspsa.methods import constants
 
 # The median distance between two draws of a standard normal variable.

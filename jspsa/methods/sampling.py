@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import static, struct
+from jspsa._core.structs import static, struct
 from jspsa.methods.base import Phase, Settings
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import check_count, check_number
+from jspsa._core.checks import check_count, check_number
 from jspsa.problems.problem import Problem
 
 # Equal arguments give the same object, and so reuse its compiled programs.

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import check_choice, check_non_negative
-from jspsa.drivers.results import Result, Study
+from jspsa._core.checks import check_choice, check_non_negative
+from jspsa.results.result import Result, Study
 
 METRICS = ("loss", "normalized_loss", "nmse")
 NOISE_MODELS = ("additive", "multiplicative", "state")

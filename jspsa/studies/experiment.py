@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jspsa._keys import KeyLike
+from jspsa._core.keys import KeyLike
 from jspsa.analysis import Comparison, Entry, Table, compare, plot_convergence
 
 

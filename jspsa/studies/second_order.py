@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from jspsa import methods, perturbations, problems
-from jspsa._structs import static, struct
+from jspsa._core.structs import static, struct
 from jspsa.analysis import Comparison, Entry, hessian_error
 from jspsa.methods import Method, Phase, Task, newton
 from jspsa.methods.newton.method import plan_share

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._checks import is_traced
-from jspsa._keys import KeyLike
-from jspsa._structs import PyTree, Scalar, choose
+from jspsa._core.checks import is_traced
+from jspsa._core.keys import KeyLike
+from jspsa._core.structs import PyTree, Scalar, choose
 from jspsa.estimators.gradient import RandomDirections
 from jspsa.estimators.measuring import Objective, Probes
 from jspsa.estimators.probed import Probed

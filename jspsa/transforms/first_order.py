@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 
 from jspsa import estimators
-from jspsa._checks import check_fraction
-from jspsa._keys import KeyLike
-from jspsa._structs import PyTree, Scalar
+from jspsa._core.checks import check_fraction
+from jspsa._core.keys import KeyLike
+from jspsa._core.structs import PyTree, Scalar
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections, as_estimator
 from jspsa.estimators.measuring import Objective, Probes
 from jspsa.estimators.probed import Probed, is_inexact

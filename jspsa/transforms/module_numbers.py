@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import keystr
 
-from jspsa._structs import PyTree, static, struct
+from jspsa._core.structs import PyTree, static, struct
 from jspsa.estimators.probed import module_settings
 
 

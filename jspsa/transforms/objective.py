@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._objective import Caller, accepted_keywords
-from jspsa._structs import PyTree
+from jspsa._core.objective import Caller, accepted_keywords
+from jspsa._core.structs import PyTree
 from jspsa.estimators.measuring import Objective, split_output
 from jspsa.transforms.module_numbers import remembering_numbers, step_without_numbers
 from jspsa.transforms.state import AuxState, next_aux

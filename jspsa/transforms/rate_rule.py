@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import choose
+from jspsa._core.structs import choose
 
 #: The rate, as a share of ``1 / tr H``. Averaging directions raises it, up to the second number.
 _SHARE, _LARGEST_SHARE = 0.3, 1.2

@@ -10,24 +10,24 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jspsa._checks import inside_transformation, is_traced
-from jspsa._keys import KeyLike
-from jspsa._settings import applied, current_settings, own_settings
-from jspsa._structs import PyTree, Scalar, choose
-from jspsa.constraints import Space
+from jspsa._core.checks import inside_transformation, is_traced
+from jspsa._core.keys import KeyLike
+from jspsa._core.settings import applied, current_settings, own_settings
+from jspsa._core.space import Space
+from jspsa._core.structs import PyTree, Scalar, choose
 from jspsa.estimators.hessian import HessianEstimator, as_hessian_estimator
 from jspsa.estimators.measuring import Objective, measure_points
 from jspsa.estimators.probed import Probed
 from jspsa.gains import Gain
-from jspsa.kernels.flat_kernel import FlatKernel, Measure, absorb, ask
-from jspsa.kernels.plan import Plan
-from jspsa.kernels.stepping import Carry, Stepper, Tally
-from jspsa.kernels.user_code import versioned
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.newton.definite import DefiniteMap
 from jspsa.methods.newton.factories import assemble
 from jspsa.methods.newton.phase import ENDLESS
 from jspsa.methods.newton.recursions import Recursion
+from jspsa.methods.user_code import versioned
+from jspsa.run.flat_kernel import FlatKernel, Measure, absorb, ask
+from jspsa.run.plan import Plan
+from jspsa.run.stepping import Carry, Stepper, Tally
 from jspsa.transforms.objective import measuring_transform
 from jspsa.transforms.state import ProbeState, find_state, first_state, next_state, step_key
 

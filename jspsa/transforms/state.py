@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._keys import KeyLike, as_key, key_words, wrap_words
-from jspsa._structs import PyTree
+from jspsa._core.keys import KeyLike, as_key, key_words, wrap_words
+from jspsa._core.structs import PyTree
 from jspsa.estimators.probed import is_inexact
 
 T = TypeVar("T")

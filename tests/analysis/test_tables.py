@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from jspsa.analysis import Table
-from jspsa.drivers.display.tables import three_digits
+from jspsa.results.tables import three_digits
 
 TABLE = Table(
     [

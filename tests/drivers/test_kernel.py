@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from orbax import checkpoint
 
 import jspsa
-from jspsa._structs import struct
+from jspsa._core.structs import struct
 from jspsa.methods.sampling import Sample
 
 START = jnp.array([1.0, -2.0])

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jspsa
-from jspsa.constraints import Space
+from jspsa._core.space import Space
 from jspsa.methods import Task
 
 SIZE = 6

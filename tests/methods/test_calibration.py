@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jspsa.constraints import Space
+from jspsa._core.space import Space
 from jspsa.methods import Task
 from jspsa.methods.calibration import calibrate, step_size
 from jspsa.methods.calibration.check import StartCheck

@@ -11,10 +11,10 @@ import pytest
 from absl.testing import parameterized
 
 import jspsa
-from jspsa.drivers.loop import compiled
-from jspsa.drivers.loop.run import Run
 from jspsa.drivers.replicate import prepare_batch
-from jspsa.drivers.setup.arguments import Options
+from jspsa.run import compiled_loop as compiled
+from jspsa.run.cursor import Run
+from jspsa.run.setup import Options
 
 NAMES = list(jspsa.methods.FACTORIES)
 BUDGET = 600

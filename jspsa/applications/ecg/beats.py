@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from jspsa._checks import check_number
+from jspsa._core.checks import check_number
 from jspsa.applications.ecg.detection import detect_beats, silences
 
 #: Seconds from the fiducial point. They span 267 ms, the QRS complex, at any sampling rate.

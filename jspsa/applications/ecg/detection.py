@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 
 #: A longer time without a beat, in seconds, is reported.
 LONGEST_PAUSE = 3

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 from jspsa.applications.ecg.recording import Recording, Signal, naming_errors
 
 EDF_START, BDF_START = b"0       ", b"\xffBIOSEMI"

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jspsa._checks import check_choice
+from jspsa._core.checks import check_choice
 from jspsa.applications.ecg.recording import Signal
 
 _MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 from jspsa.applications.classes import OUTLIER, Classes
 from jspsa.applications.ecg.beats import OFFSETS, Beats
-from jspsa.drivers.display.escaping import for_spreadsheet
+from jspsa.results.escaping import for_spreadsheet
 
 _LEADS_IN_A_ROW = 4
 _OUTLIERS_DRAWN = 20

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jspsa._checks import check_non_negative, check_positive
-from jspsa._extras import require
+from jspsa._core.checks import check_non_negative, check_positive
+from jspsa._core.extras import require
 from jspsa.applications.ecg.beats import Beats, MissingBeatsWarning, cut_quietly, warn_of_silence
 from jspsa.applications.ecg.detection import long_enough
 from jspsa.applications.ecg.formats import open_recording

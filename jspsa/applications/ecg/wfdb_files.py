@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 from jspsa.applications.ecg.recording import Recording, Signal, naming_errors
 
 # The other annotations mark rhythm changes, noise, wave boundaries and the like.

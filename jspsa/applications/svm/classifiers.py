@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jspsa._checks import check_choice, check_count, check_non_negative, check_positive
+from jspsa._core.checks import check_choice, check_count, check_non_negative, check_positive
 from jspsa.applications.svm.choice import balancing_beta, morozov_beta
 from jspsa.applications.svm.objective import check_exponent
 from jspsa.applications.svm.solver import Solution, solve

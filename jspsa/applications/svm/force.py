@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import convolve1d
 
-from jspsa._checks import check_count
+from jspsa._core.checks import check_count
 
 
 def summed_force(force: ArrayLike, half_width: int = 5) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jspsa._extras import require
+from jspsa._core.extras import require
 
 # An electrode is drawn as a square of this many units a side.
 _SIDE = 2

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jspsa._checks import check_number, check_positive
-from jspsa._structs import Scalar, static, struct
+from jspsa._core.checks import check_number, check_positive
+from jspsa._core.structs import Scalar, static, struct
 
 
 @struct

@@ -10,12 +10,12 @@ from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, check_cv, cross_val_score
 from sklearn.pipeline import Pipeline
 
-from jspsa._checks import check_count, check_positive
-from jspsa._keys import KeyLike
+from jspsa._core.checks import check_count, check_positive
+from jspsa._core.keys import KeyLike
 from jspsa.applications.svm.classifiers import SparseSVC
 from jspsa.drivers.minimize import minimize
-from jspsa.drivers.results import Status
 from jspsa.methods.first_order import spsa
+from jspsa.results.result import Status
 
 # A unit of the search is a factor of 10 in beta but of 2 in alpha, to which a score is more keen.
 _FACTORS = np.array([10.0, 2.0])

@@ -2,7 +2,7 @@
 
 import math
 
-from jspsa._structs import struct
+from jspsa._core.structs import struct
 from jspsa.methods import calibration, constants
 from jspsa.methods.auto.search import Search
 from jspsa.methods.base import Method, Phase, Task

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
 
-from jspsa._lapack import one_at_a_time
-from jspsa._structs import choose
+from jspsa._core.structs import choose
+from jspsa._tracing.lapack import one_at_a_time
 from jspsa.estimators.hessian import product
 from jspsa.methods import constants
 from jspsa.methods.auto.distribution import Distribution

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import choose
+from jspsa._core.structs import choose
 from jspsa.methods import constants
 from jspsa.methods.auto.state import Measured, SearchState
 from jspsa.methods.noise import failed_value, median, odd_and_even, rounding, tamed

@@ -6,8 +6,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import choose, static, struct
-from jspsa.constraints import Space
+from jspsa._core.space import Space
+from jspsa._core.structs import choose, static, struct
 from jspsa.estimators.hessian import product
 from jspsa.methods import constants
 from jspsa.methods.auto.averaging import Batches

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import choose
+from jspsa._core.structs import choose
 from jspsa.methods import constants
 from jspsa.methods.auto.model import refit
 from jspsa.methods.auto.reading import Reading

@@ -9,7 +9,7 @@ the loss's scale and offset do not matter.
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import Scalar
+from jspsa._core.structs import Scalar
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
 from jspsa.methods.calibration.axes import survey_axes

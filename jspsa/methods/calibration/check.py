@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._compiling import at_last_step
-from jspsa._structs import static, struct
+from jspsa._core.compiling import at_last_step
+from jspsa._core.structs import static, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
 from jspsa.methods.noise import failed_value, rounding, tamed

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import Scalar, struct
+from jspsa._core.structs import Scalar, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Settings, Task
 from jspsa.methods.calibration.survey import Baseline, Survey

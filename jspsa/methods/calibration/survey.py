@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import static, struct
-from jspsa.constraints import Space
+from jspsa._core.space import Space
+from jspsa._core.structs import static, struct
 from jspsa.methods.base import Phase
 from jspsa.methods.noise import Noise, failed_value, odd_and_even, rounding, tamed
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jspsa.constraints import Space
+from jspsa._core.space import Space
 from jspsa.methods import constants
 
 

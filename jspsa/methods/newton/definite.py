@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._checks import as_float, check_choice, check_fraction, check_positive
-from jspsa._structs import Scalar, static, struct
+from jspsa._core.checks import as_float, check_choice, check_fraction, check_positive
+from jspsa._core.structs import Scalar, static, struct
 from jspsa.estimators.hessian import product
 from jspsa.methods.newton.linalg import eigh
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._checks import (
+from jspsa._core.checks import (
     as_float,
     check_count,
     check_fraction,
@@ -14,7 +14,7 @@ from jspsa._checks import (
     check_positive,
     is_traced,
 )
-from jspsa._structs import PyTree, Scalar
+from jspsa._core.structs import PyTree, Scalar
 from jspsa.estimators.hessian import HessianEstimator, hessian_rdsa, hessian_spsa, hessian_spsa3
 from jspsa.gains import ALPHA, GAMMA, Gain, checked_gain
 from jspsa.methods import first_order

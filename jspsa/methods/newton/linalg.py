@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jspsa._lapack import one_at_a_time
+from jspsa._tracing.lapack import one_at_a_time
 from jspsa.estimators.hessian import product
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._structs import PyTree, Scalar, static, struct
+from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.estimators.hessian import HessianEstimator
 from jspsa.gains import Gain, PowerDecay, Schedule
 from jspsa.methods import calibration

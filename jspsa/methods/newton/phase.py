@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import Scalar, struct
-from jspsa.constraints import Space
+from jspsa._core.space import Space
+from jspsa._core.structs import Scalar, struct
 from jspsa.estimators.hessian import HessianEstimator
 from jspsa.gains import Schedule
 from jspsa.methods.base import Phase, Settings

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._checks import as_float, check_choice, check_non_negative, check_number
-from jspsa._structs import PyTree, Scalar, static, struct
+from jspsa._core.checks import as_float, check_choice, check_non_negative, check_number
+from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.estimators.hessian import Directions, HessianEstimator, curvature_of, symmetric_outer
 from jspsa.gains import PowerDecay
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import PyTree, static, struct
+from jspsa._core.structs import PyTree, static, struct
 from jspsa.estimators.gradient import per_reach
 from jspsa.estimators.hessian import product
 from jspsa.gains import PowerDecay, Schedule

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import struct
+from jspsa._core.structs import struct
 from jspsa.estimators.hessian import Directions, curvature_of, product
 from jspsa.methods.base import Settings
 from jspsa.methods.newton import linalg, shaping, walls

@@ -5,8 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jspsa._structs import Scalar
-from jspsa.constraints import smallest_reach
+from jspsa._core.space import smallest_reach
+from jspsa._core.structs import Scalar
 from jspsa.estimators.hessian import HessianEstimator, product
 from jspsa.methods.base import Settings
 from jspsa.methods.newton import linalg, walls

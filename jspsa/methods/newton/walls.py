@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa.constraints import Space, smallest_reach
+from jspsa._core.space import Space, smallest_reach
 
 # At a wall a probe shrinks to this share of its size before its centre moves inwards.
 _WALL_SHARE = 0.35

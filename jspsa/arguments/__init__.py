@@ -1,0 +1,1 @@
+"""Reads a call: checks its arguments, plans its run and chooses its loop."""

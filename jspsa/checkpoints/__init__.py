@@ -1,0 +1,1 @@
+"""Saves runs and studies part-way, and resumes them."""

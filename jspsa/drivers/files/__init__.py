@@ -1,1 +1,0 @@
-"""What jspsa stores: the archive format, checkpoints and saved studies."""

@@ -1,0 +1,163 @@
+"""How replications are cut into chunks that suit the devices, their caches and the memory."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jspsa._core.compiling import default_platform, usable_cores
+from jspsa._tracing.graph import Graph
+from jspsa._tracing.jaxprs import inner_jaxprs, or_else
+from jspsa.estimators.gradient import AT_ONCE
+from jspsa.run.compiled_loop import may_rewrite
+from jspsa.run.loops import Loops, Tuning
+from jspsa.run.parts import may_run_in_parts
+from jspsa.run.setup import Setup
+
+_DEFAULT_CPU_MEMORY = 2**30
+_SHARE_OF_ACCELERATOR = 0.5
+# Four times what one core keeps close, since a lane's bytes are not all in use at once.
+_MOST_CHUNK_BYTES = 2**22
+# Past this, the cost of a kernel call no longer shows.
+_WIDEST_CPU_CHUNK = 512
+# In instructions: about a tenth of a second.
+_MOST_WORK_IN_PARTS = 2**33
+_VECTOR_LANES = 8
+_FEWEST_LAST_LANES = 32
+# With more, a few replications are vectorised better along the parameters.
+_MOST_PARAMETERS_IN_FEW_LANES = 4096
+# The old state, the proposed one, the next one, and a phase's temporaries.
+_STATE_COPIES = 5
+# The directions, the probes, and the probes once confined.
+_POINT_COPIES = 3
+# A guess, for an objective whose jaxpr cannot be read.
+_UNREAD_OBJECTIVE_BYTES = 2**16
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunking:
+    """Chunks of ``width`` replications, one at a time on each of ``workers``, which are devices."""
+
+    width: int
+    workers: tuple[Any, ...]
+    tuning: Tuning
+
+
+def tune_one(setup: Setup) -> Tuning:
+    return Tuning(rewrite=may_rewrite(setup, default_platform()))
+
+
+def plan_chunks(
+    setup: Setup, count: int, devices: Sequence[Any], memory_limit: float | None
+) -> Chunking:
+    on_cpu = devices[0].platform == "cpu"
+    lane_bytes = _lane_bytes(setup)
+    limit = memory_limit or _default_memory(devices)
+    if memory_limit is not None and lane_bytes > memory_limit:
+        raise ValueError(
+            f"One replication needs about {lane_bytes:,} bytes, which is more than "
+            f"`memory_limit={memory_limit:g}`. The limit is in bytes; raise it."
+        )
+    fitting = max(int(limit // lane_bytes), 1)
+    threads = max(usable_cores() // len(devices), 1) if on_cpu else 1
+    workers = (tuple(devices) * threads)[: min(count, fitting)]
+    if setup.is_sharded:  # Programs that span the same devices must not overlap.
+        workers = (None,)
+    widest = fitting // len(workers)
+    rewrite = may_rewrite(setup, devices[0].platform)
+    if on_cpu:
+        cached = max(_MOST_CHUNK_BYTES // lane_bytes, _FEWEST_LAST_LANES)
+        widest = min(widest, cached, _WIDEST_CPU_CHUNK)
+    if rewrite and widest >= _VECTOR_LANES:
+        widest -= widest % _VECTOR_LANES
+    # Equal chunks, as many for each worker: one program, and no worker left idle.
+    chunks = len(workers) * math.ceil(count / (len(workers) * widest))
+    width = math.ceil(count / chunks)
+    is_long = setup.layout.size > _MOST_PARAMETERS_IN_FEW_LANES
+    lanes_last = rewrite and count > 1 and (width >= _VECTOR_LANES or not is_long)
+    if lanes_last:
+        width = min(_filling_vectors(width), widest)
+    own_thread = on_cpu and len(workers) >= usable_cores()
+    tuning = Tuning(rewrite, lanes_last, own_thread)
+    is_one_round = lanes_last and chunks == len(workers) and len(devices) == 1
+    if is_one_round and _is_short(setup, width, lane_bytes) and may_run_in_parts():
+        return Chunking(chunks * width, workers[:1], dataclasses.replace(tuning, parts=chunks))
+    return Chunking(width, workers, tuning)
+
+
+def _filling_vectors(width: int) -> int:
+    """The next width that fills whole vectors, or a half or a quarter of one."""
+    unit = min(1 << (width - 1).bit_length(), _VECTOR_LANES)
+    return math.ceil(width / unit) * unit
+
+
+def _is_short(setup: Setup, width: int, lane_bytes: int) -> bool:
+    """Parts are copied at every slice and wait for each other, which only a short study repays."""
+    assert setup.objective is not None
+    program = setup.objective.program
+    if program.fingerprint.operations & {"while", "pure_callback"}:  # These may take any time.
+        return False
+    # A method takes about an instruction for each number that it holds.
+    each = Loops.of(program).measurement_work + lane_bytes / 4
+    work = width * setup.plan.measurements(setup.plan.length) * each
+    return work <= _MOST_WORK_IN_PARTS and width * lane_bytes <= _MOST_CHUNK_BYTES
+
+
+def _default_memory(devices: Sequence[Any]) -> float:
+    sizes = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in devices]
+    return _SHARE_OF_ACCELERATOR * sum(sizes) or _DEFAULT_CPU_MEMORY
+
+
+def _lane_bytes(setup: Setup) -> int:
+    """An estimate, from shapes alone, of the working memory of one replication."""
+    assert setup.objective is not None
+    known = setup.objective.program.lane_bytes
+    kind = (jax.tree.structure(setup.plan.phases), setup.plan.final)
+    if kind not in known:
+        known[kind] = _estimate_lane_bytes(setup, setup.objective.program.jaxpr)
+    return known[kind]
+
+
+def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
+    layout, most = setup.layout, 0
+    point = _POINT_COPIES * setup.point_numbers * layout.dtype.itemsize
+    point += _objective_bytes(jaxpr)
+    with setup.scope():
+        carries = setup.kernel.shapes(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+    for phase, carry in zip(setup.plan.phases, carries, strict=True):
+        state = sum(map(_bytes, jax.tree.leaves(carry)))
+        most = max(most, _STATE_COPIES * state + point * _at_once(phase.num_points, layout.size))
+    return max(most, point * _at_once(setup.plan.final, layout.size))
+
+
+def _at_once(num_points: int, size: int) -> int:
+    return num_points if num_points * size <= AT_ONCE else 1
+
+
+@or_else(lambda jaxpr: _UNREAD_OBJECTIVE_BYTES)
+def _objective_bytes(jaxpr: Any) -> int:
+    return _peak_bytes(jaxpr, varying=2)
+
+
+def _peak_bytes(jaxpr: Any, varying: int) -> int:
+    """The most that is live at once of what depends on the first ``varying`` arguments."""
+    graph = Graph(jaxpr, [index < varying for index in range(len(jaxpr.in_avals))])
+    live = peak = 0
+    made = set()
+    for operation in graph.operations:
+        if not operation.outputs[0].batched:
+            continue
+        made.update(operation.outputs)
+        live += sum(map(_bytes, operation.outputs))
+        bodies = [body for body in inner_jaxprs(operation) if hasattr(body, "consts")]
+        peak = max(peak, live + sum(_peak_bytes(body, len(body.in_avals)) for body in bodies))
+        for value in made.intersection(operation.inputs):
+            value.uses -= 1
+            live -= _bytes(value) * (value.uses == 0)
+    return peak
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(array.shape) * getattr(array.dtype, "itemsize", 0)

@@ -1,0 +1,207 @@
+"""Runs many replications: in chunks, over this process's threads and devices."""
+
+import dataclasses
+import functools
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jspsa._core.settings import applied, current_settings
+from jspsa.checkpoints.study_checkpoint import ChunkStore
+from jspsa.methods.base import Phase
+from jspsa.parallel.chunk_size import Chunking, plan_chunks
+from jspsa.parallel.host_study import run_on_host
+from jspsa.parallel.processes import check_same_study, gather, share_out
+from jspsa.run.compiled_loop import CompiledDriver
+from jspsa.run.cursor import Run
+from jspsa.run.loops import Tuning
+from jspsa.run.progress import ProgressBar
+from jspsa.run.report import flat_fields
+from jspsa.run.setup import Setup
+from jspsa.run.stepping import PerLane, split_lanes
+
+#: The fields of a result, flat, with a first axis for the lanes.
+Rows: TypeAlias = dict[str, Any]
+Report: TypeAlias = Callable[[int], None]
+
+_HEAD_START_SECONDS = 0.005
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Lanes to run. Whatever differs between them is a ``PerLane``."""
+
+    replication: PerLane
+    start: PerLane
+    phases: tuple[Phase, ...]
+
+    def __len__(self) -> int:
+        return len(self.replication.value)
+
+    def take(self, lanes: np.ndarray | int) -> tuple[Any, Any, tuple[Phase, ...]]:
+        parts, fill = split_lanes((self.replication, self.start, self.phases))
+        wrap = PerLane if np.ndim(lanes) else lambda part: part
+        return fill([wrap(part[lanes]) for part in parts])
+
+
+class WrongGuess(Exception):
+    """The objective is not what it was at the last call. The one argument is the true setup."""
+
+
+class _Abandoned(Exception):
+    """Another thread has failed, or the user pressed Ctrl-C."""
+
+
+def run_batch(
+    setup: Setup, batch: Batch, *, progress: bool | None, identity: dict[str, Any] | None = None
+) -> Rows:
+    """Run every lane. ``identity`` adds to what a checkpoint or another process must match."""
+    options = setup.options
+    devices, memory_limit, checkpoint = options.devices, options.memory_limit, options.checkpoint
+    placement = {"devices": devices, "memory_limit": memory_limit}
+    if setup.traced:
+        _refuse(
+            placement | {"checkpoint": checkpoint, "progress": progress or None},
+            "inside jax.jit or jax.vmap, where the replications run as one batch",
+        )
+        driver = CompiledDriver(setup, Tuning())
+        return _run_chunk(setup, batch, np.arange(len(batch)), driver, lambda _: None)
+    if setup.is_sharded:
+        _refuse({"devices": devices}, "under a mesh or to sharded data, which set the devices")
+    local: list[Any]
+    if setup.objective is None:
+        _refuse(placement, f"to an objective that runs on the host, as {setup.host_reason}")
+        local, shares = [], [np.arange(len(batch))]
+    elif setup.is_sharded:  # Every device takes part in every replication.
+        local, shares = jax.local_devices(), [np.arange(len(batch))]
+    else:
+        local, shares = share_out(len(batch), devices)
+    is_matched = checkpoint is not None or len(shares) > 1
+    arguments = setup.identity() | (identity or {}) if is_matched else {}
+    if len(shares) > 1:
+        check_same_study(setup, arguments | {"replications": len(batch)})
+    share = jax.process_index() if len(shares) > 1 else 0
+    mine, store = shares[share], ChunkStore(checkpoint, arguments, setup)
+    each = setup.plan.measurements(setup.plan.length)
+    with store.opened(share):
+        todo = mine[~np.isin(mine, store.finished)]
+        with ProgressBar(setup.method.name, each * len(todo), progress) as bar:
+            if len(todo) and setup.objective is None:
+                run_on_host(setup, batch.take, todo, store, bar.advance)
+            elif len(todo):
+                # As for the whole share, so that a resumed study rounds as an unbroken one does.
+                chunking = plan_chunks(setup, len(mine), local, memory_limit)
+                _run_chunks(setup, batch, todo, chunking, len(local) > 1, store, bar.advance)
+    rows = store.rows(mine)
+    return rows if len(shares) == 1 else gather(rows, len(batch))
+
+
+def _refuse(options: dict[str, Any], where: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"`{name}` does not apply {where}. Leave it out.")
+
+
+def _run_chunks(
+    setup: Setup,
+    batch: Batch,
+    lanes: np.ndarray,
+    chunking: Chunking,
+    has_many_devices: bool,
+    store: ChunkStore,
+    report: Report,
+) -> None:
+    assert setup.objective is not None
+    chunks: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
+    count = max(-(-len(lanes) // chunking.width), min(len(chunking.workers), len(lanes)))
+    for share in np.array_split(lanes, count):
+        chunks.put(share)
+    for _ in chunking.workers:
+        chunks.put(None)
+    # Filling up a short chunk saves a compilation, but would repeat an objective's side effects.
+    pads = not setup.objective.program.jaxpr.effects
+    abandoned = threading.Event()
+
+    def finish(chunk: np.ndarray, driver: CompiledDriver) -> None:
+        def on_slice(measurements: int) -> None:
+            report(measurements * len(chunk))
+            if abandoned.is_set():
+                raise _Abandoned
+
+        padded = chunk.take(np.arange(chunking.width), mode="clip") if pads else chunk
+        rows = _run_chunk(setup, batch, padded, driver, on_slice)
+        store.add(chunk, jax.tree.map(lambda leaf: leaf[: len(chunk)], rows))
+
+    def driver_on(device: Any) -> CompiledDriver:
+        placed = device if has_many_devices else None
+        return CompiledDriver(setup, chunking.tuning, len(batch), placed)
+
+    def finish_all(driver: CompiledDriver) -> None:
+        while (chunk := chunks.get()) is not None:
+            finish(chunk, driver)
+
+    def work(device: Any, driver: CompiledDriver, its_turn: threading.Event) -> None:
+        # Scoped settings do not reach other threads by themselves.
+        with applied(settings | {jax.default_device: device}):
+            # Python runs one thread at a time, so starting them together would delay them all.
+            its_turn.wait(_HEAD_START_SECONDS)
+            try:
+                finish_all(driver)
+            except _Abandoned:
+                return
+            except BaseException:
+                abandoned.set()
+                raise
+
+    if setup.is_sharded:  # In this thread, which holds the mesh.
+        _check_guess(setup)
+        return finish_all(CompiledDriver(setup, chunking.tuning))
+    first, *others = chunking.workers
+    if not others and setup.corrected is None:  # Waking a thread costs a short study a tenth.
+        with jax.default_device(first):
+            return finish_all(driver_on(first))
+    settings = current_settings()
+    futures, turn = [], threading.Event()
+    turn.set()
+    try:
+        for device in chunking.workers:
+            driver = driver_on(device)
+            futures.append(_threads(os.getpid()).submit(work, device, driver, turn))
+            turn = driver.under_way
+        turn.wait(2 * _HEAD_START_SECONDS)
+        _check_guess(setup)
+        for future in futures:
+            future.result()
+    finally:
+        abandoned.set()
+        wait(futures)
+
+
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """Kept between studies, since new ones cost a short study a twentieth of its time.
+
+    It makes a thread whenever none is idle, so studies that run at once never wait for each other.
+    """
+    return ThreadPoolExecutor(sys.maxsize, "jspsa")
+
+
+def _check_guess(setup: Setup) -> None:
+    if setup.corrected is not None and (true_setup := setup.corrected()) is not None:
+        raise WrongGuess(true_setup)
+
+
+def _run_chunk(
+    setup: Setup, batch: Batch, lanes: np.ndarray, driver: CompiledDriver, report: Report
+) -> Rows:
+    run = Run(setup, *batch.take(lanes))
+    for measurements in run.drive(driver):
+        report(measurements)
+    return flat_fields(run)

@@ -1,0 +1,93 @@
+"""What a printed ``Study`` or ``Sweep`` shows."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jspsa.results.tables import Row, Table, three_digits
+
+if TYPE_CHECKING:
+    from jspsa.drivers.sweep import Sweep
+    from jspsa.results.result import Study
+
+_MOST_CELLS = 20
+
+
+def study_overview(study: "Study") -> Table:
+    """One row for the loss, and a note for each way in which replications ended."""
+    return Table([_loss_row(study)], title=f"Study: {_setting([study])}", notes=_notes([study]))
+
+
+def sweep_overview(sweep: "Sweep") -> Table:
+    """A row for each cell, or for the best cells of a large grid."""
+    rows = [
+        {name: str(value) for name, value in zip(sweep.grid, cell, strict=True)} | _loss_row(study)
+        for cell, study in zip(itertools.product(*sweep.grid.values()), sweep.studies, strict=True)
+    ]
+    notes = _notes(sweep.studies)
+    if len(rows) > _MOST_CELLS:
+        sign = -1 if sweep.studies[0].info.get("maximize") else 1
+        best = np.lexsort(([sign * row["mean"] for row in rows], [row["failures"] for row in rows]))
+        rows = [rows[index] for index in best[:_MOST_CELLS]]
+        notes.insert(0, f"These {_MOST_CELLS} cells have the fewest failures, then the best means.")
+    title = f"Sweep: {_counted(len(sweep.studies), 'cell')} of {_setting(sweep.studies)}"
+    return Table(rows, title=title, notes=notes)
+
+
+def _setting(studies: Sequence["Study"]) -> str:
+    words = _counted(np.size(studies[0].status), "replication")
+    method = studies[0].info.get("method")
+    if isinstance(method, dict) and "name" in method:
+        words += f" of {method['name']}"
+    spent = _joined(studies, "nfev")
+    if not spent.size:
+        return words
+    fewest = "" if spent.min() == spent.max() else f"{spent.min()} to "
+    return f"{words}, {fewest}{_counted(spent.max(), 'measurement')} each"
+
+
+def _loss_row(study: "Study") -> Row:
+    values = np.ravel(study.fun).astype(float)
+    values = values[~np.isnan(values)]
+    mean = deviation = median = lowest = highest = np.nan
+    if values.size:
+        lowest, highest = values.min(), values.max()
+        unit = np.abs(values[np.isfinite(values)]).max(initial=0) or 1.0  # Squares can overflow.
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean, median = unit * np.mean(values / unit), np.median(values)
+            deviation = unit * np.std(values / unit, ddof=1) if values.size > 1 else np.nan
+    if not study.info:  # Made inside a JAX transformation, with no record of `maximize`.
+        ends = {"lowest": lowest, "highest": highest}
+    elif study.info.get("maximize"):
+        ends = {"best": highest, "worst": lowest}
+    else:
+        ends = {"best": lowest, "worst": highest}
+    failures = int(np.sum(~np.asarray(study.success)))
+    return {"mean": mean, "s.d.": deviation, "median": median, **ends, "failures": failures}
+
+
+def _notes(studies: Sequence["Study"]) -> list[str]:
+    from jspsa.results.result import Status  # That module imports this one.
+
+    values, errors = _joined(studies, "fun"), _joined(studies, "fun_se")
+    errors = errors[np.isfinite(errors)]
+    accuracy = f" (typical s.e. {three_digits(np.median(errors))})" if errors.size else ""
+    notes = [f"The figures are of `fun`, the objective as measured at each answer{accuracy}."]
+    if missing := np.isnan(values).sum():
+        notes.append(f"They leave out {_counted(missing, 'replication')} whose `fun` is NaN.")
+    for code, count in Counter(_joined(studies, "status").tolist()).most_common():
+        notes.append(f"{count} ended with {Status(code).name}. {Status(code).message}")
+    if studies[0].host_reason:
+        notes.append(f"The objective ran on the host, since {studies[0].host_reason}.")
+    return notes
+
+
+def _joined(studies: Sequence["Study"], field: str) -> np.ndarray:
+    return np.concatenate([np.ravel(getattr(study, field)) for study in studies])
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * int(count != 1)}"

@@ -1,0 +1,240 @@
+"""Plans a run from a driver's arguments."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jspsa._core.checks import (
+    MOST_RESULT_NUMBERS,
+    array_module,
+    check_count,
+)
+from jspsa._core.digests import describe, digest, digest_arrays
+from jspsa._core.keys import key_words
+from jspsa._core.layout import Layout
+from jspsa._core.objective import Caller
+from jspsa._core.settings import applied, on_cpu, own_settings
+from jspsa._core.space import Space
+from jspsa._core.structs import PyTree
+from jspsa._tracing.programs import TracedObjective
+from jspsa.arguments.feasible import read_space
+from jspsa.arguments.layers import read_layers
+from jspsa.arguments.options import Options, read_limits, resolve_method
+from jspsa.arguments.trial import Trial
+from jspsa.arguments.units import read_coordinates
+from jspsa.constraints.coordinates import Coordinates
+from jspsa.constraints.given import KnownConstraints
+from jspsa.constraints.rows import RowSample, final_count
+from jspsa.methods.base import Method, Settings, Task
+from jspsa.methods.sampling import Sample
+from jspsa.run.flat_kernel import FlatKernel
+from jspsa.run.host_objective import HostObjective
+from jspsa.run.plan import Plan, make_plan
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A run, checked and planned.
+
+    Attributes:
+        start: Flat; with a row for each replication if they differ.
+        marks: The counts of steps at which the history keeps the answer.
+        traced: Whether the run is itself inside ``jax.jit`` or ``jax.vmap``.
+        coordinates: Those in which the method searches, unless they are the user's.
+        constraints: The known ones, if any.
+        layers: Puts a method behind the coordinates and the constraints.
+        on_host: Whether the method is stepped from Python, and so kept on a CPU.
+        objective: The compiled objective times its sign, or ``None`` on the host.
+        host_objective: The objective on the host, unless the user makes the measurements.
+        host_reason: Why the run is on the host.
+        trial: The first measurements on the host, if choosing it took any.
+        described_args: ``args`` for :meth:`identity`, if a file or a process is to match them.
+        corrected: Set if ``objective`` is only a guess. Traces the objective, and returns ``None``
+            if the guess was right, or else the true setup.
+    """
+
+    options: Options
+    layout: Layout
+    start: Any
+    key: Any
+    space: Space
+    method: Method
+    task: Task
+    plan: Plan
+    marks: tuple[int, ...]
+    traced: bool
+    coordinates: Coordinates | None
+    constraints: KnownConstraints | None
+    layers: Callable[[Method], Method]
+    on_host: bool
+    caller: Caller | None = None
+    objective: TracedObjective | None = None
+    host_objective: HostObjective | None = None
+    host_reason: str | None = None
+    trial: Trial = dataclasses.field(default_factory=Trial)
+    described_args: dict[str, str] | None = None
+    corrected: "Callable[[], Setup | None] | None" = None
+
+    @property
+    def kernel(self) -> FlatKernel:
+        return FlatKernel.of(self.plan, self.task)
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the objective itself spans devices, so that no replication can have just one."""
+        if self.objective is None or self.traced:
+            return False
+        spans = any(len(array.devices()) > 1 for array in self.objective.arrays)
+        return spans or not jax.sharding.get_abstract_mesh().empty
+
+    @property
+    def point_numbers(self) -> int:
+        """The numbers held while a point is made. A repair works with square matrices."""
+        size = self.layout.size
+        return size if self.constraints is None else size + 2 * size**2
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The JAX settings under which the method runs."""
+        return _scope(self.layout, self.on_host)
+
+    def plan_for(self, method: Method) -> Plan:
+        """The plan of this run with another method."""
+        with self.scope():
+            return _plan(self.layers(method), self.task, self.options)
+
+    def value_shape(self, settings: Settings) -> tuple[int, ...]:
+        """That of one measurement, in a run with these settings so far."""
+        count = self.options.constraint_count
+        if "multipliers" in settings and count != 0:
+            count = settings["multipliers"].shape[-1]
+        return () if count == 0 else (1 + (count or 1),)
+
+    def sample(self, count: int, settings: Settings) -> Sample:
+        """The phase that makes ``count`` measurements at the answer."""
+        shape = self.value_shape(settings)
+        return RowSample(count, width=shape[0]) if shape else Sample(count)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint or another process must match."""
+        identity = self.record() | (self.described_args or {})
+        # Only the names in a file are compared, and every file names its method.
+        if restated := self._restated():
+            identity["method"] = [identity["method"], restated]
+        return identity
+
+    def _restated(self) -> dict[str, Any]:
+        """What stands between the user's problem and the method's, if anything does."""
+        found: dict[str, Any] = {"maximize": True} if self.options.maximize else {}
+        if self.coordinates is not None:
+            found["scales_or_period"] = digest(self.coordinates.size)
+            found["log_scale"] = digest(self.coordinates.is_log)
+        if self.constraints is not None:
+            found["constraints"] = self.constraints.fingerprint(self.layout, self.start, self.space)
+        if self.options.noisy_constraints:
+            found["noisy_constraints"] = True
+        return found
+
+    def record(self) -> dict[str, Any]:
+        """The settings that decide the result, fit for JSON."""
+        options = self.options
+        return {
+            "method": describe(self.method),
+            "budget": None if options.budget is None else int(options.budget),
+            "steps": None if options.steps is None else int(options.steps),
+            "key": np.asarray(self.key).tolist(),
+            "x0": digest(self.start),
+            "shapes": [list(shape) for shape in self.layout.shapes],
+            "dtype": self.layout.dtype.name,
+            "args": digest_arrays(options.args),
+            "bounds": None
+            if self.space.lower is None
+            else digest(self.space.lower, self.space.upper),
+            "projection": describe(options.projection),
+            "integer": None if self.space.integer is None else digest(self.space.integer),
+            "probe_outside": self.space.probe_outside,
+            "crn": bool(options.crn),
+            "history": list(self.marks),
+            "final_measurements": self.plan.final,
+            "tol": None if options.tol is None else float(options.tol),
+            "target": None if options.target is None else float(options.target),
+            "compiled": self.objective is not None,
+        } | self._restated()
+
+
+def plan_run(
+    layout: Layout,
+    start: Any,
+    options: Options,
+    constraints: KnownConstraints | None,
+    *,
+    traced: bool,
+    runs: int = 1,
+    on_host: bool = False,
+) -> Setup:
+    """All of a setup but its objective. ``start`` is ``None`` if it is not known yet."""
+    method = resolve_method(options.method)
+    budget, steps = read_limits(options)
+    if not isinstance(options.maximize, bool | np.bool_):
+        raise TypeError(f"`maximize` must be True or False, but got {options.maximize!r}.")
+    key = key_words(options.key)
+    key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
+    with _scope(layout, on_host):
+        space = read_space(
+            layout,
+            start,
+            options.bounds,
+            options.projection,
+            options.integer,
+            options.probe_outside,
+            constraints is not None,
+        )
+
+        def flatten(name: str, value: PyTree) -> Any:
+            return layout.per_parameter(name, value).astype(layout.dtype)
+
+        task = Task(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten)
+        coordinates = read_coordinates(
+            layout, start, space, options.scales, options.period, options.log_scale
+        )
+        layers = read_layers(layout, start, space, options, coordinates, constraints)
+        plan = _plan(layers(method), task, options)
+    check_result_size(layout, runs, plan.history_size(options.history))
+    marks = plan.history_marks(options.history)
+    limit = budget or steps
+    if limit and np.ndim(options.history) and np.max(options.history) > limit:  # type: ignore
+        raise ValueError(
+            f"`history` counts {'measurements' if budget else 'iterations'} here, and goes past "
+            f"the run's {limit}. Drop the later points."
+        )
+    planned = (options, layout, start, key, space, method, task, plan, marks, traced)
+    return Setup(*planned, coordinates, constraints, layers, on_host)
+
+
+def _plan(method: Method, task: Task, options: Options) -> Plan:
+    final = options.final_measurements
+    if final is not None:
+        final = check_count("final_measurements", final, 0)
+    checks = options.target is not None, options.tol is not None
+    if final is not None or not options.noisy_constraints:
+        return make_plan(method, task, final, *checks)
+    if task.budget is not None:
+        return make_plan(method, task, final_count(task.budget), *checks)
+    plan = make_plan(method, task, 0, *checks)
+    return dataclasses.replace(plan, final=final_count(plan.measurements(plan.length)))
+
+
+def check_result_size(layout: Layout, runs: int, history_points: int) -> None:
+    numbers = runs * (1 + history_points) * layout.size
+    if numbers > MOST_RESULT_NUMBERS:
+        raise ValueError(
+            f"{runs:,} `replications` with {history_points:,} points of `history` would keep "
+            f"{numbers:,} numbers, but the limit is {MOST_RESULT_NUMBERS:,}. Lower one of them."
+        )
+
+
+def _scope(layout: Layout, on_host: bool) -> contextlib.AbstractContextManager[Any]:
+    return applied(own_settings(x64=layout.dtype == np.float64) | (on_cpu() if on_host else {}))
