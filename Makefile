@@ -4,14 +4,8 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs notebooks bench
 
-# On the small matrices of the default method, OpenBLAS's threads only get in each other's way.
-demo test notebooks: export OPENBLAS_NUM_THREADS = 1
 # The tests start many processes, and each would compile the sources again.
 test: export PYTHONDONTWRITEBYTECODE =
-# Compiling chases pointers through gigabytes, which is faster in one heap of huge pages.
-HEAP := glibc.malloc.arena_max=1:glibc.malloc.hugetlb=1
-HEAP := $(HEAP):glibc.malloc.top_pad=0x4000000:glibc.malloc.mmap_threshold=0x2000000
-test: export GLIBC_TUNABLES ?= $(HEAP)
 
 demo: $(VENV)/plot.stamp
 	$(BIN)/jspsa demo --plot demo.png

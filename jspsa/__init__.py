@@ -3,15 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jspsa._core.collector import without_collecting as _without_collecting
+from jspsa import estimators, gains, methods, perturbations
+from jspsa._pickled import register_released_paths as _register_released_paths
 from jspsa._version import __version__
-
-with _without_collecting():
-    from jspsa import estimators, gains, methods, perturbations
-    from jspsa.drivers.minimize import minimize
-    from jspsa.estimators.differentiate import grad, value_and_grad
-    from jspsa.results.result import History, Result, Status, Study, load_study
-    from jspsa.smoothing import smooth
+from jspsa.drivers.minimize import minimize
+from jspsa.estimators.differentiate import grad, value_and_grad
+from jspsa.lanes import jit_vmap
+from jspsa.results.result import History, Result, Study, load_study
+from jspsa.results.status import Status
+from jspsa.smoothing import smooth
 
 if TYPE_CHECKING:
     from jspsa import analysis, interop, problems, transforms
@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from jspsa.drivers.ask_tell import AskTell
     from jspsa.drivers.kernel import Kernel, kernel
     from jspsa.drivers.replicate import replicate
-    from jspsa.drivers.sweep import Sweep, sweep
+    from jspsa.drivers.sweep import sweep
     from jspsa.interop.scipy import scipy_method
+    from jspsa.results.grid import Sweep
 
 __all__ = [
     "AskTell",
@@ -38,6 +39,7 @@ __all__ = [
     "gains",
     "grad",
     "interop",
+    "jit_vmap",
     "kernel",
     "load_study",
     "methods",
@@ -52,12 +54,14 @@ __all__ = [
     "value_and_grad",
 ]
 
+_register_released_paths()
+
 # These load on first use, since `minimize` needs none of them.
 _LAZY_MODULES = ("analysis", "applications", "interop", "problems", "transforms")
 _LAZY_NAMES = {
     "AskTell": "jspsa.drivers.ask_tell",
     "Kernel": "jspsa.drivers.kernel",
-    "Sweep": "jspsa.drivers.sweep",
+    "Sweep": "jspsa.results.grid",
     "compare": "jspsa.analysis",
     "kernel": "jspsa.drivers.kernel",
     "replicate": "jspsa.drivers.replicate",

@@ -1,7 +1,6 @@
 """Validation of arguments. Traced values pass unchecked, since they cannot be read."""
 
 import difflib
-import functools
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import find_top_trace, take_current_trace
+from jax.extend.core import find_top_trace
 
 from jspsa._core.structs import PyTree
 
@@ -32,6 +31,13 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_array(leaf: Any) -> bool:
+    """Whether ``leaf`` is an array that JAX can take."""
+    return isinstance(leaf, jax.Array) or (
+        isinstance(leaf, np.ndarray) and (leaf.dtype.kind in "biufc" or leaf.dtype == jnp.bfloat16)
+    )
+
+
 def array_module(tree: PyTree) -> Any:
     """NumPy where values can be read, since it neither compiles nor drops float64."""
     return jnp if is_traced(tree) else np
@@ -39,14 +45,9 @@ def array_module(tree: PyTree) -> Any:
 
 def inside_transformation(tree: PyTree) -> bool:
     """Like ``is_traced``, but true anywhere under ``jax.jit``, where even a constant is traced."""
-    # The first test only saves the time of the second.
-    return is_traced(tree if find_top_trace(()) is _no_trace() else (tree, jax.device_put(0)))
-
-
-@functools.cache
-def _no_trace() -> Any:
-    with take_current_trace():
-        return find_top_trace(())
+    # Looking at the trace only saves the time of making an array.
+    is_plain = type(find_top_trace(())).__name__ == "EvalTrace"
+    return is_traced(tree if is_plain else (tree, jax.device_put(0)))
 
 
 def as_float(value: Any) -> Any:

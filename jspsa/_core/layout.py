@@ -12,8 +12,7 @@ import numpy as np
 
 from jspsa._core.checks import array_module, is_traced
 from jspsa._core.kinds import Kind, Labels, in_order, kind_of
-from jspsa._core.structs import PyTree
-from jspsa.estimators.measuring import spread
+from jspsa._core.structs import PyTree, spread
 
 
 def is_number_list(value: Any) -> bool:

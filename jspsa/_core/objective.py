@@ -116,6 +116,13 @@ def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
         )
 
 
+def as_measurement(value: Any, advice: str = "Return only the loss.") -> jax.Array:
+    """An objective's output as a scalar in float32 or better."""
+    check_scalar(value, advice)
+    value = jnp.asarray(value).reshape(())
+    return value.astype(jnp.promote_types(value.dtype, jnp.float32))
+
+
 def as_row(output: Any, xp: Any) -> Any:
     """One measurement ``(loss, values)`` as a vector: the loss, then each constraint's value."""
     loss, values = loss_and_values(output)

@@ -89,3 +89,18 @@ def choose(condition: bool | jax.Array, chosen: T, other: T) -> T:
 
 def _is_strong_array(*values: Any) -> bool:
     return all(isinstance(value, jax.Array) and not jax.typeof(value).weak_type for value in values)
+
+
+def spread(name: str, prefix: PyTree, params: PyTree) -> list[Any]:
+    """For each leaf of ``params``, its entry in ``prefix``: a scalar, or a tree like the top."""
+    try:
+        return jax.tree.leaves(jax.tree.broadcast(prefix, params))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be one value, or a pytree like the parameters "
+            f"({jax.tree.structure(params)}), but is {jax.tree.structure(prefix)}."
+        ) from error
+
+
+def strongly_typed(leaf: Any) -> jax.Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))

@@ -27,23 +27,16 @@ class Evaluation:
         outputs: The slots of the results.
     """
 
-    def __init__(
-        self, inputs: list[Value], operations: list[Operation], outputs: list[Value]
-    ) -> None:
-        self._blank: list[Any] = [None] * len(inputs)
-        self._slots = {value: slot for slot, value in enumerate(inputs)}
+    def __init__(self, closed_jaxpr: Any) -> None:
+        graph = Graph(closed_jaxpr, [False] * len(closed_jaxpr.in_avals))
+        self._blank: list[Any] = [None] * len(graph.inputs)
+        self._slots = {value: slot for slot, value in enumerate(graph.inputs)}
         self.calls: list[Call] = []
         self.length = 0
-        self._calls_until: dict[int, int] = {}
-        for operation in operations:
+        for operation in graph.operations:
             self._add(operation)
-        self.outputs = list(map(self._slot, outputs))
+        self.outputs = list(map(self._slot, graph.outputs))
         self._slots.clear()
-
-    @staticmethod
-    def of(closed_jaxpr: Any) -> "Evaluation":
-        graph = Graph(closed_jaxpr, [False] * len(closed_jaxpr.in_avals))
-        return Evaluation(graph.inputs, graph.operations, graph.outputs)
 
     def _add(self, operation: Operation) -> None:
         with_bodies = _WITH_BODIES.get(operation.primitive.name)
@@ -58,11 +51,10 @@ class Evaluation:
         call = function, _getter(inputs), target
         if all(self._blank[slot] is not None for slot in inputs):
             with np.errstate(all="ignore"):
-                make_calls([call], self._blank)
+                _make_calls([call], self._blank)
         else:
             self.calls.append(call)
             self.length += length
-            self._calls_until |= dict.fromkeys(outputs, len(self.calls))
 
     def _slot(self, value: Value) -> int:
         if value not in self._slots:
@@ -71,23 +63,14 @@ class Evaluation:
             self._blank.append(np.asarray(value.constant, value.dtype)[()] if known else None)
         return self._slots[value]
 
-    def slots_with(self, arguments: Sequence[Any]) -> list[Any]:
+    def __call__(self, *arguments: Any) -> list[Any]:
         slots = self._blank.copy()
         slots[: len(arguments)] = arguments
-        return slots
-
-    def cut_after(self, outputs: list[int]) -> tuple[list[Call], list[Call]]:
-        """The calls up to the last that fills one of these slots, and the rest."""
-        cut = max(self._calls_until.get(slot, 0) for slot in outputs)
-        return self.calls[:cut], self.calls[cut:]
-
-    def __call__(self, *arguments: Any) -> list[Any]:
-        slots = self.slots_with(arguments)
-        make_calls(self.calls, slots)
+        _make_calls(self.calls, slots)
         return [slots[slot] for slot in self.outputs]
 
 
-def make_calls(calls: list[Call], slots: list[Any]) -> None:
+def _make_calls(calls: list[Call], slots: list[Any]) -> None:
     for function, arguments, target in calls:
         slots[target] = function(*arguments(slots))
 
@@ -98,16 +81,11 @@ def _getter(slots: list[int]) -> Callable[[list[Any]], Sequence[Any]]:
     return operator.itemgetter(slice(slots[0], slots[0] + 1) if slots else slice(0))
 
 
-def _call(operation: Operation) -> tuple[Function, int]:
-    body = Evaluation.of(operation.params["call"])
-    return body, body.length
-
-
 def _cond(operation: Operation) -> tuple[Function, int]:
     branches = operation.params["branches"]
     if platforms := operation.params.get("branches_platforms"):
         branches = [branches[place_of_cpu(platforms)]] * len(branches)
-    bodies = list(map(functools.cache(Evaluation.of), branches))
+    bodies = list(map(functools.cache(Evaluation), branches))
 
     def cond(index: Any, *operands: Any) -> list[Any]:
         return bodies[index if 0 <= index < len(bodies) else -1](*operands)
@@ -116,7 +94,7 @@ def _cond(operation: Operation) -> tuple[Function, int]:
 
 
 def _scan(operation: Operation) -> tuple[Function, int]:
-    params, body = operation.params, Evaluation.of(operation.params["jaxpr"])
+    params, body = operation.params, Evaluation(operation.params["jaxpr"])
     fixed, carried = scan_counts(params)
     length = params["length"] * (1 + body.length)
     require(0 < length <= _MOST_CALLS and not params["reverse"])
@@ -133,4 +111,4 @@ def _scan(operation: Operation) -> tuple[Function, int]:
     return scan, length
 
 
-_WITH_BODIES = {"cond": _cond, "custom_vmap_call": _call, "scan": _scan}
+_WITH_BODIES = {"cond": _cond, "scan": _scan}

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from jspsa._core.keys import is_threefry
+from jspsa._core.polynomials import ERF_INV_CENTRE, ERF_INV_TAIL, horner
 from jspsa._core.threefry import Words, encrypt
 from jspsa._eager import matrices
 from jspsa._tracing.graph import Operation
-from jspsa.lanes.elementary import ERF_INV_CENTRE, ERF_INV_TAIL, horner
 
 Function: TypeAlias = Callable[..., Any]
 

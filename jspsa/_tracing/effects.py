@@ -9,18 +9,18 @@ import dataclasses
 import io
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from types import CodeType, FrameType
 from typing import Any
 
 import jax
 
 from jspsa._tracing.authors import Author, author_of_file
-from jspsa._tracing.pausing import Pause, Pauses
+from jspsa._tracing.generators import GeneratorRecord
 from jspsa._tracing.python_state import StateRecord
 
 IN_PLACE = "it changes an array in place"
-_DRAWS = "it draws random numbers outside JAX"
+DRAWS = "it draws random numbers outside JAX"
 _CLOCK = "it reads a clock"
 _WORLD = "it writes output, or talks to another program"
 _STATE = "it keeps state in Python"
@@ -31,7 +31,7 @@ _BUILTINS: dict[Any, str] = {
     **dict.fromkeys(("_csv", "_socket", "_ssl", "sqlite3", "_posixsubprocess", "_winapi"), _WORLD),
     **{("datetime", name): _CLOCK for name in ("now", "utcnow", "today")},
     **{("builtins", name): _WORLD for name in ("print", "input")},
-    **{(os, name): _DRAWS for os in ("posix", "nt") for name in ("urandom", "getrandom")},
+    **{(os, name): DRAWS for os in ("posix", "nt") for name in ("urandom", "getrandom")},
     **{
         (os, name): _WORLD
         for os in ("posix", "nt")
@@ -52,32 +52,42 @@ class Effects:
     """What a call did. A reason is a clause such as "it reads a clock".
 
     Attributes:
-        noise: Why its value may differ from one call to the next.
-        other: Why else its calls cannot be dropped.
-        generators: For each generator that it drew from, a digest of its states before and after.
+        noise: Why its value differs from one call to the next, whatever the generators show.
+        doubt: Why its value might.
+        side_effect: Why else its calls cannot be dropped.
         hid_tracer_error: Whether it caught an error that JAX raised about a tracer.
-        has_gap: Whether a pause in the watch never ended, so that effects may have been missed.
+        drawn: The generators that any thread drew from, with digests of their changes.
+        idle: The other generators that were watched.
+        named: The generators that its code leads to.
     """
 
     noise: str | None = None
-    other: str | None = None
-    generators: list[str] = dataclasses.field(default_factory=list)
+    doubt: str | None = None
+    side_effect: str | None = None
     hid_tracer_error: bool = False
-    has_gap: bool = False
+    drawn: dict[Any, str] = dataclasses.field(default_factory=dict)
+    idle: set[Any] = dataclasses.field(default_factory=set)
+    named: set[Any] = dataclasses.field(default_factory=set)
 
     @property
-    def any(self) -> str | None:
-        return self.noise or self.other
+    def any(self) -> bool:
+        return bool(self.noise or self.doubt or self.side_effect or self.drawn)
 
 
 @contextlib.contextmanager
 def observe(
-    *reachable: Any, forbid_writes: bool = False, pauses: Pauses | None = None
+    reachable: Iterable[Any], generators: Iterable[Any], *, forbid_writes: bool = False
 ) -> Iterator[Effects]:
-    """The effects of the code inside, complete once it ends. ``reachable`` is what it is given."""
-    observer = _Observer(StateRecord(reachable), forbid_writes, pauses)
+    """The effects of the code inside, complete once it ends.
+
+    Args:
+        reachable: What that code is given.
+        generators: Those to watch besides the global ones and the ones that it names.
+        forbid_writes: Raise ``WouldWrite`` in place of any output.
+    """
+    observer = _Observer(StateRecord(reachable, GeneratorRecord(generators)), forbid_writes)
     earlier: Any = sys.getprofile()
-    observer.watch()
+    sys.setprofile(observer.on_event)
     try:
         yield observer.effects
     finally:
@@ -88,72 +98,46 @@ def observe(
 
 
 class _Observer:
-    def __init__(self, record: StateRecord, forbid_writes: bool, pauses: Pauses | None) -> None:
+    def __init__(self, record: StateRecord, forbid_writes: bool) -> None:
         self.effects = Effects()
-        self._record, self._forbid_writes, self._pauses = record, forbid_writes, pauses
+        self._record, self._forbid_writes = record, forbid_writes
+        self._ignored_files = {__file__}
         self._entered: set[tuple[CodeType, int]] = set()
         self._tracer_errors: list[BaseException] = []
         self._called_next = False
-        self._hook = self._make_hook()
 
-    def _make_hook(self) -> Any:
-        ignored, pauses = {__file__}, self._pauses
-
-        # Python calls this some thousands of times in a trace, nearly always from inside JAX.
-        def on_event(frame: FrameType, event: str, builtin: Any) -> None:
-            if event in _ENDINGS:
-                return
-            if frame.f_code.co_filename in ignored:
-                caller = frame.f_back if pauses and event == "call" else None
-                if caller and caller.f_code.co_filename not in ignored:
-                    self._on_call_of_jax(frame, caller)
-                return
-            author = author_of_file(frame.f_code.co_filename)
-            if author is not Author.JAX:
-                if event == "c_call":
-                    self._on_builtin(frame, author, builtin)
-                elif event == "call" and author is not Author.PYTHON:
-                    self._on_call(frame, author)
-            elif frame.f_code.co_filename != _TRACER_ERROR.co_filename:
-                ignored.add(frame.f_code.co_filename)
-            elif event == "call" and frame.f_code is _TRACER_ERROR:
-                self._tracer_errors.append(frame.f_locals[_TRACER_ERROR.co_varnames[0]])
-
-        return on_event
-
-    def watch(self) -> None:
-        self.effects.has_gap = False
-        sys.setprofile(self._hook)
-
-    def _on_call_of_jax(self, frame: FrameType, caller: FrameType) -> None:
-        may_pause = _author(caller) is not Author.PYTHON and _author(frame) is Author.JAX
-        if may_pause and self._pauses and self._pauses.allow(caller, frame.f_code):
-            self.effects.has_gap = True
-            Pause(frame, caller, self.watch)
+    def on_event(self, frame: FrameType, event: str, builtin: Any) -> None:
+        """Python calls this some thousands of times in a trace, nearly always from inside JAX."""
+        if event in _ENDINGS or (path := frame.f_code.co_filename) in self._ignored_files:
+            return
+        author = author_of_file(path)
+        if author is not Author.JAX:
+            if event == "c_call":
+                self._on_builtin(frame, author, builtin)
+            elif author is not Author.PYTHON:
+                self._on_call(frame, author)
+        elif path != _TRACER_ERROR.co_filename:
+            self._ignored_files.add(path)
+        elif event == "call" and frame.f_code is _TRACER_ERROR:
+            self._tracer_errors.append(frame.f_locals[_TRACER_ERROR.co_varnames[0]])
 
     def finish(self) -> None:
-        effects, record, self._hook = self.effects, self._record, None
-        effects.generators = record.advanced_generators()
-        if effects.generators:
-            effects.noise = _DRAWS
+        effects, record = self.effects, self._record
+        effects.drawn, effects.named = record.generators.advanced(), record.named_generators
+        effects.idle = record.generators.states.keys() - effects.drawn.keys()
         if (self._called_next and record.has_iterator) or record.has_changed_object():
-            effects.other = effects.other or _STATE
+            effects.side_effect = effects.side_effect or _STATE
         if record.has_changed_array():
-            effects.other = IN_PLACE
+            effects.side_effect = IN_PLACE
         # A traceback begins at the frame that caught its exception.
         catchers = [e.__traceback__.tb_frame for e in self._tracer_errors if e.__traceback__]
         effects.hid_tracer_error = any(_author(frame) is Author.USER for frame in catchers)
 
     def _on_call(self, frame: FrameType, author: Author) -> None:
         code, namespace = frame.f_code, frame.f_globals
-        if self._pauses:
-            self._pauses.note_other_code(frame)
         if (code, id(namespace)) not in self._entered:
             self._entered.add((code, id(namespace)))
-            if author is Author.USER:
-                self._record.add_variables(namespace, code.co_names)
-            else:  # A library's variables are mostly caches and counters of its own.
-                self._record.add_generators(map(namespace.get, code.co_names))
+            self._record.add_variables(namespace, code.co_names, author)
 
     def _on_builtin(self, frame: FrameType, author: Author, builtin: Any) -> None:
         self._called_next |= builtin is next and author is Author.USER
@@ -162,15 +146,15 @@ class _Observer:
         if action is None or (action is _CLOCK and author is not Author.USER):
             return
         cause = _cause(frame)
-        if cause is None:
-            return
         # RandomState(seed) fetches entropy too, and then throws it away.
-        if action is _DRAWS and "RandomState" in cause.f_code.co_names:
+        if cause is None or (action is DRAWS and "RandomState" in cause.f_code.co_names):
             return
-        if action in (_DRAWS, _CLOCK):
+        if action is DRAWS and _author(cause) is Author.USER:
             self.effects.noise = action
-            return
-        self.effects.other = self.effects.other or action
+        elif action in (DRAWS, _CLOCK):  # It may only name an object, or time itself.
+            self.effects.doubt = action
+        else:
+            self.effects.side_effect = self.effects.side_effect or action
         if action is _WORLD and self._forbid_writes:
             raise WouldWrite(action)
 

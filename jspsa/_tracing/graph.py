@@ -2,16 +2,18 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
 
-from jspsa._tracing.jaxprs import bind
-from jspsa._tracing.primitives import ELEMENTWISE
+from jspsa._tracing.jaxprs import bind, inner_jaxprs
+from jspsa._tracing.primitives import CALLS, ELEMENTWISE
 
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+_OWN_BATCHING = "custom_vmap_call"
 
 
 @dataclasses.dataclass(eq=False)
@@ -97,9 +99,9 @@ class Graph:
 
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]
-            if equation.primitive.name in _CALLS:
-                inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-                outputs = self._inline(inner, inputs)
+            name, has_lanes = equation.primitive.name, any(value.batched for value in inputs)
+            if name in CALLS or (name == _OWN_BATCHING and not has_lanes):
+                outputs = self._inline(inner_jaxprs(equation)[0], inputs)
             else:
                 types = tuple(variable.aval for variable in equation.outvars)
                 outputs = self._operation(Call(equation.primitive, equation.params, types), inputs)
@@ -113,7 +115,7 @@ class Graph:
         # ask and tell each draw the directions; this is where the two draws become one.
         identity = (call.primitive, *inputs, *call.params.items())
         if identity not in self._known:
-            batched = any(value.batched for value in inputs)
+            batched = any(value.batched for value in inputs) and not _joins_lanes(call, inputs)
             outputs = [Value(kind.shape, kind.dtype, batched) for kind in call.outputs]
             self.operations.append(Operation(call.primitive, call.params, inputs, outputs))
             self._known[identity] = outputs
@@ -142,3 +144,16 @@ class Graph:
                 is_alike = (value.shape, value.batched) == (output.shape, output.batched)
                 is_fused = operation.is_elementwise and is_alike and output.readers == 1
                 ends[value] |= ends[output] if is_fused else {operation}
+
+
+def _joins_lanes(call: Call, inputs: list[Value]) -> bool:
+    """Whether its own batching rule gives all lanes one result, as a test for any lane does."""
+    if call.primitive.name != _OWN_BATCHING or any(out.shape for out in call.outputs):
+        return False
+    axes = [0 if value.batched else None for value in inputs]
+    shapes = [jax.ShapeDtypeStruct((2,) * v.batched + v.shape, v.dtype) for v in inputs]
+    try:
+        jax.eval_shape(jax.vmap(functools.partial(bind, call), axes, None), *shapes)
+    except ValueError:
+        return False
+    return True

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -45,6 +45,29 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     """The bodies of a loop, a branch or a call; closed or not."""
     parameters = jax.tree.leaves(list(equation.params.values()))
     return [entry for entry in parameters if isinstance(entry, core.Jaxpr | core.ClosedJaxpr)]
+
+
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of a jaxpr, closed or not, and of every jaxpr inside it."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield equation
+        for body in inner_jaxprs(equation):
+            yield from all_equations(body)
+
+
+def replay(closed_jaxpr: Any, arguments: Sequence[Any], apply: Callable[..., Any]) -> list[Any]:
+    """Evaluate a jaxpr, with ``apply(equation, *inputs)`` in place of :func:`bind`."""
+    jaxpr = closed_jaxpr.jaxpr
+    inputs = (*jaxpr.constvars, *jaxpr.invars), (*closed_jaxpr.consts, *arguments)
+    values = dict(zip(*inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, *map(read, equation.invars))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 class Fingerprint:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from jspsa._tracing.jaxprs import bind, inner_jaxprs, or_else
+from jspsa._tracing.jaxprs import all_equations, bind, inner_jaxprs, or_else, replay
 
 _FACTORIZATIONS = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve
@@ -32,26 +32,19 @@ def _evaluate(closed_jaxpr: Any, *arguments: Any) -> list[Any]:
 @or_else(_evaluate)
 def evaluate_safely(closed_jaxpr: Any, *arguments: Any) -> list[Any]:
     """Evaluate a user's jaxpr, with its factorizations made one at a time."""
-    jaxpr = closed_jaxpr.jaxpr
-    if not any(map(_factorizes, jaxpr.eqns)):
+    if not factorizes(closed_jaxpr):
         return _evaluate(closed_jaxpr, *arguments)
-    values = dict(
-        zip((*jaxpr.constvars, *jaxpr.invars), (*closed_jaxpr.consts, *arguments), strict=True)
-    )
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
+    def apply(equation: Any, *arrays: Any) -> list[Any]:
+        name = equation.primitive.name
+        if name == "jit":
+            return evaluate_safely(equation.params["jaxpr"], *arrays)
+        if name in _FACTORIZATIONS or any(map(factorizes, inner_jaxprs(equation))):
+            return one_at_a_time(functools.partial(bind, equation))(*arrays)
+        return bind(equation, *arrays)
 
-    for equation in jaxpr.eqns:
-        apply: Callable[..., Any] = functools.partial(bind, equation)
-        if equation.primitive.name == "jit":
-            apply = functools.partial(evaluate_safely, equation.params["jaxpr"])
-        elif _factorizes(equation):
-            apply = one_at_a_time(apply)
-        values.update(zip(equation.outvars, apply(*map(read, equation.invars)), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return replay(closed_jaxpr, arguments, apply)
 
 
-def _factorizes(equation: Any) -> bool:
-    inner = (e for jaxpr in inner_jaxprs(equation) for e in getattr(jaxpr, "jaxpr", jaxpr).eqns)
-    return equation.primitive.name in _FACTORIZATIONS or any(map(_factorizes, inner))
+def factorizes(jaxpr: Any) -> bool:
+    return any(equation.primitive.name in _FACTORIZATIONS for equation in all_equations(jaxpr))

@@ -1,4 +1,4 @@
-"""The kinds of JAX operation that the rewrite knows. Any other goes through ``jax.vmap``."""
+"""The kinds of JAX operation that jspsa tells apart."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+#: These only call the jaxpr that they hold.
+CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy
     cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite
-    le le_to lgamma log log1p logistic lt lt_to max min mul ne neg nextafter not or pow
+    le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not or pow
     reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
     sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )

@@ -4,10 +4,7 @@ import collections
 import contextlib
 import functools
 import gc
-import hashlib
 import itertools
-import pickle
-import random
 import types
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +14,7 @@ import jax
 import numpy as np
 
 from jspsa._tracing.authors import Author, author_of_class, author_of_module
+from jspsa._tracing.generators import GeneratorRecord, generator_behind
 
 # The search goes breadth first, so this cuts off what is furthest from the function.
 _MOST_OBJECTS = 10_000
@@ -28,57 +26,45 @@ _UNCHANGING = (
     *(types.CodeType, types.FrameType, types.ModuleType, jax.Array, jax.core.Tracer),
 )
 _CONTAINERS = (list, tuple, dict, set, frozenset, collections.deque)
-_GENERATOR_STATES: dict[type, Callable[[Any], Any]] = {
-    np.random.Generator: lambda rng: (rng.bit_generator.state, rng.bit_generator.seed_seq),
-    np.random.BitGenerator: lambda bits: (bits.state, bits.seed_seq),
-    np.random.SeedSequence: lambda seeds: seeds,
-    np.random.RandomState: lambda rng: rng.get_state(legacy=False),
-    random.SystemRandom: lambda _: None,
-    random.Random: lambda rng: rng.getstate(),
-}
-_GENERATORS = tuple(_GENERATOR_STATES)
 
 
 class StateRecord:
-    """What some objects held when they were added, and the global generators too.
+    """What some objects held when they were added.
 
     Attributes:
         has_iterator: Whether one is an iterator, whose position cannot be read.
+        named_generators: The generators among them. Their states go into ``generators``.
     """
 
-    def __init__(self, roots: Iterable[Any]) -> None:
-        self.has_iterator = False
+    def __init__(self, roots: Iterable[Any], generators: GeneratorRecord) -> None:
+        self.has_iterator, self.generators = False, generators
+        self.named_generators: set[Any] = set()
         self._seen: dict[int, Any] = {}  # Keeps objects alive, so that their ids stay theirs.
-        self._generators: list[tuple[Callable[[], Any], bytes]] = []
         self._holders: list[tuple[Callable[[], list[Any]], list[Any]]] = []
         self._buffers: list[tuple[Callable[[], int | None], int]] = []
         self._lengths: list[tuple[Any, int]] = []
-        self._add_generator(random.getstate)
-        self._add_generator(lambda: np.random.get_state(legacy=False))
         self._add(roots)
 
     def __contains__(self, value: Any) -> bool:
         return id(value) in self._seen
 
-    def add_variables(self, namespace: dict[str, Any], names: tuple[str, ...]) -> None:
-        """Add the global variables of code that is about to run, and those of its own modules."""
-        spaces, found = [namespace], {id(namespace)}
-        for space in spaces:
-            values = self._hold(lambda space=space: [space.get(name) for name in names])  # type: ignore[misc]
-            self._add(values)
-            for value in values:
-                is_module = type(value) is types.ModuleType and id(vars(value)) not in found
-                if is_module and author_of_module(value) is Author.USER:
+    def add_variables(self, namespace: dict[str, Any], names: tuple[str, ...], by: Author) -> None:
+        """Add the global variables of code that is about to run, and those of the modules it names.
+
+        A library's variables are mostly caches and counters, so only its generators are added.
+        """
+        spaces, found = [(namespace, by)], {id(namespace)}
+        for space, author in spaces:
+
+            def read(space: dict[str, Any] = space) -> list[Any]:
+                return list(map(space.get, names))
+
+            is_users = author is Author.USER
+            self._add(self._hold(read) if is_users else map(generator_behind, read()))
+            for value in read():
+                if type(value) is types.ModuleType and id(vars(value)) not in found:
                     found.add(id(vars(value)))
-                    spaces.append(vars(value))
-
-    def add_generators(self, values: Iterable[Any]) -> None:
-        self._add(value for value in values if issubclass(type(value), _GENERATORS))
-
-    def advanced_generators(self) -> list[str]:
-        """For each generator that has been drawn from, a digest of its states before and after."""
-        states = [(before, pickle.dumps(read())) for read, before in self._generators]
-        return [hashlib.sha256(old + new).hexdigest() for old, new in states if old != new]
+                    spaces.append((vars(value), author_of_module(value) if is_users else author))
 
     def has_changed_array(self) -> bool:
         return any(read() != checksum for read, checksum in self._buffers)
@@ -102,9 +88,9 @@ class StateRecord:
     def _visit(self, value: Any) -> list[Any]:
         """Record one object, and return those that it holds."""
         kind = type(value)
-        if issubclass(kind, _GENERATORS):
-            read = next(_GENERATOR_STATES[each] for each in _GENERATORS if issubclass(kind, each))
-            self._add_generator(lambda: read(value))
+        if generator_behind(value) is value:
+            self.named_generators.add(value)
+            self.generators.add(value)
             return []
         if issubclass(kind, type):
             if author_of_class(value) is not Author.USER:
@@ -129,9 +115,6 @@ class StateRecord:
     def _hold(self, read: Callable[[], list[Any]]) -> list[Any]:
         self._holders.append((read, read()))
         return self._holders[-1][1]
-
-    def _add_generator(self, read: Callable[[], Any]) -> None:
-        self._generators.append((read, pickle.dumps(read())))
 
     def _add_buffer(self, value: Any) -> None:
         def checksum() -> int | None:

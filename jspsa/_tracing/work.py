@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._core.compiling import at_last_step
 from jspsa._tracing.jaxprs import inner_jaxprs, or_else
 
 #: Roughly the instructions for one element, where that is more than one.
@@ -13,39 +12,20 @@ COSTLY = {"erf_inv": 60, "pow": 40, "div": 4, "sqrt": 4} | dict.fromkeys(
     ("exp", "log", "log1p", "sin", "cos", "tanh", "logistic", "erf"), 20
 )
 _HASHES = {"random_bits": 120, "random_split": 120, "random_fold_in": 120, "random_gamma": 2000}
-# A guess, since a while loop does not say how long it runs.
-_TRIPS = 30
 #: Sums over at most this many terms are written out, which XLA vectorises across lanes.
 LONGEST_UNROLLED = 16
 # Other matrix products go to a library, which is vectorised however its caller was compiled.
 _PRODUCTS_AT_ONCE = 32
 
 
-@or_else(lambda jaxpr, across_lanes: math.inf)
-def work_per_operation(jaxpr: Any, across_lanes: bool) -> float:
+@or_else(lambda jaxpr: math.inf)
+def work_per_operation(jaxpr: Any) -> float:
     """Running takes time by the instruction, and compiling by the operation."""
-    return _count_work(jaxpr, across_lanes) / _count_operations(jaxpr)
+    return _count_work(jaxpr) / _count_operations(jaxpr)
 
 
-@or_else(lambda jaxpr, across_lanes: math.inf)
-def total_work(jaxpr: Any, across_lanes: bool) -> float:
-    return _count_work(jaxpr, across_lanes)
-
-
-@or_else(lambda jaxpr: 0)
-def gather_depth(jaxpr: Any) -> int:
-    """The most gathers that follow from one another, with a loop's body counted once."""
-    depths: dict[int, int] = {}
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        before = max((depths.get(id(variable), 0) for variable in equation.invars), default=0)
-        inside = max(map(gather_depth, inner_jaxprs(equation)), default=0)
-        depth = before + inside + (equation.primitive.name == "gather")
-        depths.update(dict.fromkeys(map(id, equation.outvars), depth))
-    return max(depths.values(), default=0)
-
-
-def _count_work(jaxpr: Any, across_lanes: bool) -> float:
-    return sum(_work_of(e, across_lanes) for e in getattr(jaxpr, "jaxpr", jaxpr).eqns)
+def _count_work(jaxpr: Any) -> float:
+    return sum(map(_work_of, getattr(jaxpr, "jaxpr", jaxpr).eqns))
 
 
 def _count_operations(jaxpr: Any) -> int:
@@ -53,18 +33,15 @@ def _count_operations(jaxpr: Any) -> int:
     return sum(sum(map(_count_operations, inner_jaxprs(e))) or 1 for e in equations)
 
 
-def _work_of(equation: Any, across_lanes: bool) -> float:
+def _work_of(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
-    if params.get("name") == at_last_step.__name__:
-        return 0
-    if bodies := [_count_work(body, across_lanes) for body in inner_jaxprs(equation)]:
-        repeats = _TRIPS if name == "while" else params["length"] if name == "scan" else 1
-        return repeats and repeats * sum(bodies)
+    if bodies := list(map(_count_work, inner_jaxprs(equation))):
+        return (params["length"] if name == "scan" else 1) * sum(bodies)
     made = sum(_size(variable) for variable in equation.outvars)
     if name == "dot_general":
         shape, contracted = equation.invars[0].aval.shape, params["dimension_numbers"][0][0]
         length = math.prod(shape[axis] for axis in contracted)
-        is_written_out = across_lanes and length <= LONGEST_UNROLLED
+        is_written_out = length <= LONGEST_UNROLLED
         return made * (2 * length if is_written_out else 1 + length / _PRODUCTS_AT_ONCE)
     if name.startswith(("reduce", "arg", "conv_")):
         made = max(made, _size(equation.invars[0]))

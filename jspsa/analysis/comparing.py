@@ -11,12 +11,13 @@ from jspsa._core.keys import KeyLike
 from jspsa._core.structs import PyTree
 from jspsa.analysis.comparison import Comparison, Entry, make_entry
 from jspsa.analysis.scoring import make_scorer
-from jspsa.arguments.options import Options, resolve_method
+from jspsa.arguments.options import resolve_method
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
 from jspsa.methods.base import Method
 from jspsa.parallel.dispatch import run_batch
 from jspsa.problems import Problem
 from jspsa.results.escaping import one_line
+from jspsa.run.options import Options
 from jspsa.run.progress import labelled
 
 _DEFAULT_REPLICATIONS = 50

@@ -15,11 +15,11 @@ from jspsa._core.keys import wrap_words
 from jspsa._core.structs import PyTree
 from jspsa._tracing.programs import TracedObjective
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
 from jspsa.drivers.replicate import replication_keys
 from jspsa.problems import Problem
 from jspsa.problems.problem import METRICS
 from jspsa.run.host_objective import ExecutorClosedError
+from jspsa.run.options import Options
 from jspsa.run.setup import Setup
 
 _MEASUREMENTS_PER_SCORING = 10

@@ -1,14 +1,11 @@
 """Chooses between compiling the objective and calling it from the host, to complete a setup."""
 
-import collections
 import contextlib
 import dataclasses
-import numbers
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jspsa._core.checks import inside_transformation, is_traced
 from jspsa._core.digests import describe_args
@@ -17,40 +14,19 @@ from jspsa._core.notices import notify
 from jspsa._core.objective import Caller, NotScalarError
 from jspsa._core.structs import PyTree
 from jspsa._tracing.effects import IN_PLACE
-from jspsa._tracing.programs import (
-    NeedsHostError,
-    Program,
-    TracedObjective,
-    insist_on_program,
-    is_array,
-    trace_objective,
-)
-from jspsa.arguments.options import (
-    Options,
-    read_objective,
-    resolve_method,
-    with_counted_constraints,
-)
-from jspsa.arguments.trial import NOT_JAX, Trial, rehearse, try_objective
+from jspsa._tracing.programs import FlatObjective, NeedsHostError, TracedObjective
+from jspsa._tracing.traces import has_passed
+from jspsa.arguments.options import read_objective, resolve_method, with_counted_constraints
+from jspsa.arguments.planning import plan_run
+from jspsa.arguments.trial import NOT_JAX, try_objective
 from jspsa.constraints.given import read_constraints
 from jspsa.run.host_objective import HostObjective
-from jspsa.run.setup import Setup, plan_run
+from jspsa.run.options import Options
+from jspsa.run.setup import Setup, Trial
 from jspsa.run.waiting import Waiter
 
 #: From this many measurements on, a host run says so if it could have been compiled.
 _LONG_RUN = 10_000
-_REMEMBERED_OBJECTIVES = 32
-
-# Objectives that a real call has shown to be JAX code. Another such call would compile their
-# loops again. Each entry keeps its objects alive, so that the ids in its key stay theirs.
-_known_jax_code: "collections.OrderedDict[Hashable, _Known]" = collections.OrderedDict()
-
-
-class _Known(NamedTuple):
-    objects: list[Any]
-    #: The sizes and the program of the latest call, and whether to expect those again.
-    latest: tuple[Hashable, Program]
-    may_recur: bool
 
 
 def prepare(
@@ -61,14 +37,12 @@ def prepare(
     stacked: bool = False,
     runs: int = 1,
     was_compiled: bool | None = None,
-    may_guess: bool = False,
 ) -> Setup:
     """Check the arguments and plan the run. With no ``fun``, the user makes the measurements.
 
     Args:
         runs: How many such runs will be made.
         was_compiled: How the checkpoint that is being resumed ran, if there is one.
-        may_guess: Whether the caller will see to ``Setup.corrected``.
     """
     caller = None if fun is None else read_objective(fun, options)
     method = resolve_method(options.method)
@@ -81,8 +55,7 @@ def prepare(
     # Before any call, since an objective may change its arguments.
     is_compared = not traced and (options.checkpoint is not None or jax.process_count() > 1)
     described = describe_args(options.args) if is_compared else None
-    choice = _Choice(caller, x0, options, stacked, traced, runs)
-    setup = (may_guess and not is_compared and choice.guess()) or choice.make(was_compiled)
+    setup = _Choice(caller, x0, options, stacked, traced, runs).make(was_compiled)
     return dataclasses.replace(setup, caller=caller, described_args=described)
 
 
@@ -100,35 +73,7 @@ class _Choice:
         given, outside = self.options.constraints, self.options.probe_outside
         self.constraints = read_constraints(given, self.layout, self.start, outside)
 
-    def guess(self) -> Setup | None:
-        """With the program of the last such call, which can run while the objective is traced."""
-        caller, options = self.caller, self.options
-        assert caller is not None
-        if self.traced or options.jit or _asked_for_host(caller, options, self.traced):
-            return None
-        if options.devices is not None or options.memory_limit or options.noisy_constraints:
-            return None
-        signature, _ = _signature(caller.fun, options.args, self.layout, bool(self.layout.as_jax))
-        known = _known_jax_code.get(signature)
-        if not (known and known.may_recur and known.latest[0] == self._sizes):
-            return None
-        with self.layout.precision():
-            arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(options.args) if is_array(leaf)]
-        guess = self._with_program(self.layout, TracedObjective(known.latest[1], arrays))
-
-        def corrected() -> Setup | None:
-            setup = self.make(None, guess)
-            return None if setup is guess else dataclasses.replace(setup, caller=caller)
-
-        return dataclasses.replace(guess, corrected=corrected)
-
-    @property
-    def _sizes(self) -> Hashable:
-        """With others the loops would be compiled again, which a wrong guess would waste."""
-        options = self.options
-        return self.runs, options.budget, options.steps, resolve_method(options.method).name
-
-    def make(self, was_compiled: bool | None, guess: Setup | None = None) -> Setup:
+    def make(self, was_compiled: bool | None) -> Setup:
         caller, options = self.caller, self.options
         if caller is None:
             return self._on_host("the measurements are made by hand")
@@ -141,100 +86,74 @@ class _Choice:
         # These show that the user works in JAX, so plain operators count as JAX code.
         placed = options.devices is not None or options.memory_limit is not None
         in_jax = bool(self.layout.as_jax or placed or was_compiled)
-        signature, objects = _signature(caller.fun, options.args, self.layout, in_jax)
-        if was_compiled or signature in _known_jax_code:
-            setup = self._compiled_if_right(lambda: self._on_host(""), Trial(), guess)
-        else:
-            setup = self._by_rehearsal(in_jax) or self._by_trial(in_jax)
-        known = _known_jax_code.pop(signature, None)
-        if setup.objective is not None and not setup.traced:
-            program = setup.objective.program
-            is_steady = known is None or known.latest[1] is program
-            may_recur = is_steady and setup.layout is self.layout and _may_be_guessed(setup)
-            _known_jax_code[signature] = _Known(objects, (self._sizes, program), may_recur)
-            if len(_known_jax_code) > _REMEMBERED_OBJECTIVES:
-                _known_jax_code.popitem(last=False)
-        return setup
+        identity = FlatObjective(caller, self.layout, options.args).identity, self.layout, in_jax
+        # Another real call of known JAX code would compile its loops again.
+        if was_compiled or has_passed(identity):
+            return self._compiled_if_right(identity, Trial())
+        return self._by_trial(identity, in_jax)
 
-    def _by_rehearsal(self, in_jax: bool) -> Setup | None:
-        assert self.caller is not None
-        start = self.start[0] if self.stacked else self.start
-        if not rehearse(self.caller, self.options.args, self.layout, start, offer_jax=in_jax):
-            return None
-        try:
-            layout, objective = self._trace(trace_objective)
-        except Exception:  # The host then needs the measurements of a real trial.
-            return None
-        return self._with_program(layout, objective)
-
-    def _by_trial(self, in_jax: bool) -> Setup:
+    def _by_trial(self, identity: Hashable, in_jax: bool) -> Setup:
         try:
             host = self._on_host("")
         except TypeError:  # Perhaps a projection that fails in the host's float64 alone.
             if self.options.projection is None or not in_jax:
                 raise
             return self._compiled()
-        assert host.host_objective is not None
         is_long = self.runs * host.plan.measurements(host.plan.length) >= _LONG_RUN
         start = host.start[0] if self.stacked else host.start
-        trial = try_objective(
-            host.host_objective, host.kernel, start, host.key, offer_jax=in_jax or is_long
-        )
-        if trial.is_traced:  # It closes over a value that jax.vmap maps.
+        verdict = try_objective(host, start, offer_jax=in_jax or is_long)
+        if verdict.is_traced:  # It closes over a value that jax.vmap maps.
             return self._as_traced()
-        if trial.reason is None and (in_jax or not trial.only_for_jax_arrays):
-            return self._compiled_if_right(lambda: host, trial)
-        reason = trial.reason or NOT_JAX
-        if reason == IN_PLACE and (in_jax or trial.takes_jax):
+        if verdict.reason is None and (in_jax or not verdict.only_for_jax_arrays):
+            return self._compiled_if_right(identity, verdict.trial)
+        reason = verdict.reason or NOT_JAX
+        if reason == IN_PLACE and (in_jax or verdict.takes_jax):
             notify(
                 f"jspsa calls this objective with NumPy arrays, since {reason}. With those, "
                 "`array += x` overwrites a NumPy array that it would leave alone under JAX. If "
                 "that is not meant, restore the array and pass `jit=True`; if it is, `jit=False`."
             )
-        elif is_long and trial.takes_jax and (trial.reason or self._traces()):
-            caveat = ", if you can do without its side effects" if trial.reason else ""
+        elif is_long and verdict.takes_jax and (verdict.reason or self._traces()):
+            caveat = ", if you can do without its side effects" if verdict.reason else ""
             notify(
                 f"jspsa calls this objective from Python, since {reason}. Pass `jit=True` to "
                 f"compile it{caveat}, which is often far faster; or `jit=False` to silence this."
             )
-        return dataclasses.replace(host, host_reason=reason, trial=trial)
+        return dataclasses.replace(host, host_reason=reason, trial=verdict.trial)
 
-    def _compiled_if_right(
-        self, host: Callable[[], Setup], trial: Trial, guess: Setup | None = None
-    ) -> Setup:
+    def _compiled_if_right(self, identity: Hashable, trial: Trial) -> Setup:
         try:
-            layout, objective = self._trace(trace_objective)
+            layout, objective = self._trace(lambda flat: flat.traced_if_right(identity))
         except NotScalarError:
             raise
         except Exception as error:
             reason = str(error) if isinstance(error, NeedsHostError) else "JAX cannot trace it"
-            return dataclasses.replace(host(), host_reason=reason, trial=trial)
-        if guess and guess.objective and guess.objective.program is objective.program:
-            has_same_arrays = len(objective.arrays) == len(guess.objective.arrays)
-            if has_same_arrays and layout is self.layout:
-                return guess
+            return dataclasses.replace(self._on_host(reason), trial=trial)
         return self._with_program(layout, objective)
 
     def _traces(self) -> bool:
         with contextlib.suppress(Exception):
-            return bool(self._trace(trace_objective))
+            return bool(self._trace(lambda flat: flat.traced_if_right(None)))
         return False
 
     def _compiled(self) -> Setup:
-        return self._with_program(*self._trace(insist_on_program))
+        return self._with_program(*self._trace(FlatObjective.traced))
 
-    def _trace(self, trace: Callable[..., TracedObjective]) -> tuple[Layout, TracedObjective]:
-        layout = self.layout
+    def _trace(
+        self, trace: Callable[[FlatObjective], TracedObjective]
+    ) -> tuple[Layout, TracedObjective]:
+        layout, caller, args = self.layout, self.caller, self.options.args
+        assert caller is not None
         try:
             with layout.precision():
-                return layout, trace(self.caller, self.options.args, layout)
+                return layout, trace(FlatObjective(caller, layout, args))
         except TypeError as error:
             if layout.dtype != float or jax.enable_x64.value or isinstance(error, NotScalarError):
                 raise
             # Float64 was jspsa's choice, and code written for JAX's float32 may not take it.
             with contextlib.suppress(Exception):
                 narrow = layout.in_float32()
-                return narrow, trace(self.caller, self.options.args, narrow)
+                return narrow, trace(FlatObjective(caller, narrow, args))
             raise
 
     def _with_program(self, layout: Layout, objective: TracedObjective) -> Setup:
@@ -278,17 +197,6 @@ class _Choice:
         )
 
 
-def _may_be_guessed(setup: Setup) -> bool:
-    """Whether the program needs no array but those of ``args``, and is harmless if out of date."""
-    assert setup.objective is not None
-    program, given = setup.objective.program, jax.tree.leaves(setup.options.args)
-    is_harmless = not (program.jaxpr.effects or "while" in program.fingerprint.operations)
-    is_traced_again = program.grounds is None
-    return (
-        is_harmless and is_traced_again and len(setup.objective.arrays) == sum(map(is_array, given))
-    )
-
-
 def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | None:
     if options.jit not in (True, False, None):
         raise ValueError(f"`jit` must be True, False or None, but got {options.jit!r}.")
@@ -305,17 +213,3 @@ def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | Non
             f"Since {reason}, the run needs the host loop, which cannot be compiled. {fix}."
         )
     return reason
-
-
-def _signature(fun: Any, args: tuple[Any, ...], *rest: Hashable) -> tuple[Hashable, list[Any]]:
-    """A key for this objective with arguments of these kinds, and the objects that it names."""
-    objects = [getattr(fun, "__func__", fun), getattr(fun, "__self__", None)]
-    kinds = []
-    for leaf in jax.tree.leaves(args):
-        if is_array(leaf):
-            kinds.append((isinstance(leaf, jax.Array), leaf.shape, leaf.dtype))
-        elif isinstance(leaf, numbers.Number | str):
-            kinds.append(leaf if isinstance(leaf, bool | str) else type(leaf))  # type: ignore[arg-type]
-        else:
-            objects.append(leaf)
-    return (*map(id, objects), *kinds, *rest), objects

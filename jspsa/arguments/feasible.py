@@ -12,7 +12,7 @@ from jspsa._core.checks import array_module, is_traced
 from jspsa._core.layout import Layout
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree
-from jspsa.methods.user_code import TracedFunction
+from jspsa._tracing.traces import TracedFunction
 
 
 def read_space(
@@ -44,7 +44,7 @@ def read_space(
         lower, upper = lower.astype(layout.dtype), upper.astype(layout.dtype)
     if layout.fixed is not None:
         lower, upper = _held_fixed(layout.fixed, start, lower, upper, projection)
-    flat_projection = None if projection is None else _checked_projection(projection, layout)
+    flat_projection = None if projection is None else traced_projection(projection, layout)
     return Space(_resolution(layout), lower, upper, grid, flat_projection, bool(probe_outside))
 
 
@@ -73,7 +73,7 @@ def _resolution(layout: Layout) -> Any:
     return layout.per_parameter("x0", layout.structure.unflatten(epsilons)).astype(layout.dtype)
 
 
-def _checked_projection(projection: Callable[[PyTree], PyTree], layout: Layout) -> TracedFunction:
+def traced_projection(projection: Callable[[PyTree], PyTree], layout: Layout) -> TracedFunction:
     if not callable(projection):
         raise TypeError(f"`projection` must be a function of the parameters, not {projection!r}.")
     wide = dataclasses.replace(layout, seen_dtypes=(layout.dtype,) * len(layout.shapes))

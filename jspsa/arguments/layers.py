@@ -10,10 +10,10 @@ from jspsa._core.checks import (
 )
 from jspsa._core.layout import Layout
 from jspsa._core.space import Space
-from jspsa.arguments.options import Options
 from jspsa.constraints.coordinates import Coordinates, framed
 from jspsa.constraints.given import KnownConstraints
 from jspsa.methods.base import Method
+from jspsa.run.options import Options
 
 # One low value from outside the constraints would remain such a method's answer.
 _KEEP_THEIR_BEST_POINT = ("auto", "random_search")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._core.checks import array_module, is_traced
+from jspsa._core.checks import is_traced
 from jspsa._core.layout import Layout
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree
@@ -47,23 +47,6 @@ def read_coordinates(
     least = np.repeat([float(limit.tiny) for limit in limits], counts).astype(layout.dtype)
     most = np.repeat([float(limit.max) for limit in limits], counts).astype(layout.dtype)
     return Coordinates(sizes.astype(layout.dtype), is_log, least, most)  # type: ignore[arg-type]
-
-
-def hessian_for_user(
-    settings: dict[str, Any], x: Any, coordinates: Coordinates | None, sign: int
-) -> dict[str, Any]:
-    """``settings`` with the Hessian of the user's objective, over the user's parameters.
-
-    On a log scale this drops a term in the gradient, which is zero at an inner optimum.
-    """
-    if "hessian" not in settings or (coordinates is None and sign == 1):
-        return settings
-    hessian = sign * settings["hessian"]
-    if coordinates is not None:
-        xp = array_module(x)
-        slope = settings["unit"] * xp.where(xp.broadcast_to(coordinates.is_log, x.shape), x, 1)
-        hessian = hessian / slope[..., :, None] / slope[..., None, :]
-    return settings | {"hessian": hessian}
 
 
 def _read_sizes(layout: Layout, name: str, value: PyTree) -> np.ndarray:

@@ -18,7 +18,7 @@ from jspsa.checkpoints.format_1 import (
     released_plan,
 )
 from jspsa.methods.base import Method, Phase, Task
-from jspsa.results.result import Status
+from jspsa.results.status import Status
 from jspsa.run.plan import Plan
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import Answer

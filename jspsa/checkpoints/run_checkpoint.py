@@ -18,11 +18,10 @@ from jspsa._core.archive import (
 )
 from jspsa._core.notices import notify
 from jspsa._core.structs import PyTree
-from jspsa._eager.program import call_once
 from jspsa.checkpoints import migration
 from jspsa.checkpoints.format_1 import Spent, released_plan
 from jspsa.checkpoints.lock import locked
-from jspsa.results.result import Status
+from jspsa.results.status import Status
 from jspsa.run.cursor import Position
 from jspsa.run.plan import Plan
 from jspsa.run.stepping import Answer, Tally, begin
@@ -169,7 +168,7 @@ class Checkpoint:
         with run.setup.scope():
             trend = Trend.blank(run.setup.layout.dtype, may_have_changed=True)
             entry = entry._replace(tally=entry.tally._replace(trend=trend))
-            carry = call_once(begin, run.phases[index], entry)
+            carry = begin(run.phases[index], entry)
         if saved["carry"] is not None:
             carry = self._refill(carry, saved["carry"])
         history = tuple(map(_as_answer, saved["history"]))

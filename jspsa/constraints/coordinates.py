@@ -5,11 +5,12 @@ phases are wrapped, so drivers, histories and stop rules only ever see the user'
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jspsa._core.checks import array_module
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree, struct
 from jspsa.methods.base import Method, Phase, Settings, Task
@@ -142,3 +143,20 @@ class _FramedMethod(Method):
 def framed(method: Method, coordinates: Coordinates | None) -> Method:
     """``method``, searching in ``coordinates`` if there are any."""
     return method if coordinates is None else _FramedMethod(method, coordinates, method.name)
+
+
+def hessian_for_user(
+    settings: dict[str, Any], x: Any, coordinates: Coordinates | None, sign: int
+) -> dict[str, Any]:
+    """``settings`` with the Hessian of the user's objective, over the user's parameters.
+
+    On a log scale this drops a term in the gradient, which is zero at an inner optimum.
+    """
+    if "hessian" not in settings or (coordinates is None and sign == 1):
+        return settings
+    hessian = sign * settings["hessian"]
+    if coordinates is not None:
+        xp = array_module(x)
+        slope = settings["unit"] * xp.where(xp.broadcast_to(coordinates.is_log, x.shape), x, 1)
+        hessian = hessian / slope[..., :, None] / slope[..., None, :]
+    return settings | {"hessian": hessian}

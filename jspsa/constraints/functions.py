@@ -12,9 +12,9 @@ import numpy as np
 from jspsa._core.checks import array_module
 from jspsa._core.layout import Layout
 from jspsa._core.settings import applied, own_settings
-from jspsa._tracing.effects import observe
+from jspsa._tracing.check import examine
+from jspsa._tracing.traces import TracedFunction
 from jspsa.constraints.region import Linearized
-from jspsa.methods.user_code import TracedFunction
 
 _DIFFERENCE_SHARE = 1e-7
 
@@ -42,17 +42,18 @@ class ConstraintFunction(NamedTuple):
             raise TypeError(f"A constraint's `fun` must be a function, but got {fun!r}.")
 
         def call(*, as_jax: bool) -> tuple[Any, bool]:
-            point = layout.for_objective(x)
+            def at_start() -> Any:
+                point = layout.for_objective(x)
+                return fun(jax.tree.map(jnp.asarray, point) if as_jax else point, *args)
+
             with jax.ensure_compile_time_eval():
-                point = jax.tree.map(jnp.asarray, point) if as_jax else point
-                with observe(fun, args) as effects:
-                    output = fun(point, *args)
-            if effects.noise:
+                _, output, findings = examine(at_start, fun, args)
+            if findings.noise:
                 raise ValueError(
-                    f"`constraints` must be known exactly, but one is noisy: {effects.noise}. "
+                    f"`constraints` must be known exactly, but one is noisy: {findings.noise}. "
                     "Return it from the objective, and pass `noisy_constraints=True`."
                 )
-            return output, not effects.other
+            return output, not findings.reason
 
         def holds_jax(output: Any) -> bool:
             return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))

@@ -10,12 +10,14 @@ import numpy as np
 from jspsa._core.keys import KeyLike, wrap_words
 from jspsa._core.structs import PyTree
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
 from jspsa.checkpoints.run_checkpoint import Checkpoint
 from jspsa.methods.base import Method
-from jspsa.results.result import Result, Status
-from jspsa.run.host_loop import Exchange, fitted
+from jspsa.results.result import Result
+from jspsa.results.status import Status
+from jspsa.run.exchange import Exchange, open_exchange
+from jspsa.run.host_loop import fitted
 from jspsa.run.host_objective import as_numbers, as_seeds, as_table, as_value
+from jspsa.run.options import Options
 from jspsa.run.report import result_of
 from jspsa.run.stop_rules import StoppableRun
 
@@ -142,5 +144,5 @@ class AskTell:
             request = self._run.next_request()
             if request is None:
                 raise RuntimeError("The run is over: check `done` first, and read `result()`.")
-            self._exchange = Exchange(self._run, request)
+            self._exchange = open_exchange(self._run, request)
         return self._exchange

@@ -11,12 +11,14 @@ import numpy as np
 from jspsa._core.keys import KeyLike
 from jspsa._core.layout import read_start
 from jspsa._core.structs import PyTree
-from jspsa._tracing.programs import TracedObjective, insist_on_program
-from jspsa.arguments.options import Options, read_objective, with_counted_constraints
+from jspsa._tracing.programs import FlatObjective, TracedObjective
+from jspsa.arguments.options import read_objective, with_counted_constraints
+from jspsa.arguments.planning import plan_run
 from jspsa.constraints.given import read_constraints
 from jspsa.methods.base import Method
 from jspsa.run.flat_kernel import FlatKernel, KernelState
-from jspsa.run.setup import Setup, plan_run
+from jspsa.run.options import Options
+from jspsa.run.setup import Setup
 from jspsa.run.stepping import streams_of
 
 
@@ -76,7 +78,9 @@ def kernel(
     known = read_constraints(constraints, layout, example, probe_outside)
     if options.constraint_count is None:
         try:
-            options = with_counted_constraints(options, insist_on_program(caller, args, layout))
+            options = with_counted_constraints(
+                options, FlatObjective(caller, layout, args).traced()
+            )
         except TypeError as error:
             error.add_note(
                 "jspsa: if the objective needs arguments of `step`, pass the number of its "
@@ -127,7 +131,7 @@ class Kernel:
         args, keywords = jax.tree.map(
             lambda leaf: np.asarray(leaf) if type(leaf) is float else leaf, (args, keywords)
         )
-        objective = insist_on_program(caller, (*options.args, *args), layout, keywords)
+        objective = FlatObjective(caller, layout, (*options.args, *args), keywords).traced()
         # Planned again, in case a variable that a schedule or a projection reads has changed.
         options = with_counted_constraints(options, objective)
         setup = plan_run(layout, None, options, self._setup.constraints, traced=True)

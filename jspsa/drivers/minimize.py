@@ -11,13 +11,13 @@ from jspsa._core.checks import check_positive
 from jspsa._core.keys import KeyLike
 from jspsa._core.notices import notify
 from jspsa._core.structs import PyTree
+from jspsa.arguments.changes import ChangeCheck
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
 from jspsa.methods.base import Method
-from jspsa.parallel.chunk_size import tune_one
-from jspsa.results.result import Result, Status
-from jspsa.run.compiled_loop import CompiledDriver
-from jspsa.run.host_loop import advance_on_host
+from jspsa.results.result import Result
+from jspsa.results.status import Status
+from jspsa.run.driver import driver_for
+from jspsa.run.options import Options
 from jspsa.run.progress import ProgressBar
 from jspsa.run.report import result_of
 from jspsa.run.stop_rules import StoppableRun
@@ -122,7 +122,8 @@ def minimize(
     options = Options.among(locals())
     if max_time is not None:
         check_positive("max_time", max_time)
-    wants_to_stop = _as_stop_rule(callback)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of a Result, but got {callback!r}.")
     saved = None if checkpoint is None else _checkpoint_at(checkpoint)
     with contextlib.nullcontext() if saved is None else saved.locked():
         setup = prepare(fun, x0, options, was_compiled=None if saved is None else saved.load())
@@ -132,11 +133,15 @@ def minimize(
                 "`tol`, `target`, `max_time`, `callback`, `checkpoint` and `progress` act between "
                 "compiled calls, so they cannot be used inside jax.jit or jax.vmap. Leave them out."
             )
-        run = StoppableRun(setup, max_time=max_time, wants_to_stop=wants_to_stop)
+        rule = None if callback is None else _CallbackRule(callback, ChangeCheck(setup))
+        run = StoppableRun(setup, max_time=max_time, wants_to_stop=rule)
         run.pending = dict(setup.trial.values)
         if saved is not None:
             saved.attach(run)
-        return _finish(run, saved, progress)
+        result = _finish(run, saved, progress)
+    if rule is not None:
+        rule.changes.check()
+    return result
 
 
 def _checkpoint_at(path: str | os.PathLike[str]) -> "Checkpoint":
@@ -148,13 +153,12 @@ def _checkpoint_at(path: str | os.PathLike[str]) -> "Checkpoint":
 def _finish(run: StoppableRun, saved: "Checkpoint | None", progress: bool | None) -> Result:
     """Drive the run to its end. However that comes, the progress is saved and handed over."""
     setup, ending = run.setup, None
-    driver = advance_on_host if setup.objective is None else CompiledDriver(setup, tune_one(setup))
     total = setup.plan.measurements(setup.plan.length)
     try:
         if setup.trial.failure is not None:
             raise setup.trial.failure
         with ProgressBar(setup.method.name, total, not setup.traced and progress) as bar:
-            for measurements in run.drive(driver):
+            for measurements in run.drive(driver_for(setup)):
                 bar.advance(measurements)
                 if saved is not None:
                     saved.save_if_due()
@@ -190,23 +194,21 @@ class WithLatestMean:
         return self.callback(result)
 
 
-def _as_stop_rule(
-    callback: Callable[[Result], Any] | None,
-) -> Callable[[StoppableRun], bool] | None:
-    if callback is None:
-        return None
-    if not callable(callback):
-        raise TypeError(f"`callback` must be a function of a Result, but got {callback!r}.")
+@dataclasses.dataclass(frozen=True)
+class _CallbackRule:
+    """Calls the user's callback, and says whether that wants the run to stop."""
 
-    def wants_to_stop(run: StoppableRun) -> bool:
+    callback: Callable[[Result], Any]
+    changes: ChangeCheck
+
+    def __call__(self, run: StoppableRun) -> bool:
         result = result_of(run, Status.RUNNING)
-        if isinstance(callback, WithLatestMean):
+        if isinstance(self.callback, WithLatestMean):
             result = dataclasses.replace(result, fun=run.latest_mean())
         try:
-            reply = callback(result)
+            reply = self.callback(result)
         except StopIteration:
             return True
+        self.changes.check_if_due()
         # Only a bool counts: a callback such as file.write returns a number by accident.
         return getattr(reply, "dtype", type(reply)) == bool and bool(reply)  # noqa: E721
-
-    return wants_to_stop

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib.metadata
+import itertools
 import os
 import platform
 from collections.abc import Callable, Sequence
@@ -18,14 +19,14 @@ from jspsa._core.checks import array_module, check_count, check_limit, inside_tr
 from jspsa._core.keys import KeyLike, key_words, wrap_words
 from jspsa._core.layout import is_number_list
 from jspsa._core.structs import PyTree
-from jspsa._tracing.effects import observe
+from jspsa._tracing.check import examine
 from jspsa._version import __version__
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
 from jspsa.checkpoints.study_checkpoint import was_compiled
 from jspsa.methods.base import Method
-from jspsa.parallel.dispatch import Batch, Rows, WrongGuess, run_batch
+from jspsa.parallel.dispatch import Batch, Rows, run_batch
 from jspsa.results.result import Info, Study
+from jspsa.run.options import Options
 from jspsa.run.report import shaped
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import PerLane, streams_of
@@ -90,12 +91,7 @@ def replicate(
     (3, 2)
     """
     options = Options.among(locals())
-    setup, batch = prepare_batch(fun, x0, options, replications, stacked_x0, may_guess=True)
-    try:
-        return as_study(setup, batch, run_batch(setup, batch, progress=progress))
-    except WrongGuess as wrong:
-        (setup,) = wrong.args
-    batch = _batch_of(setup, len(batch))
+    setup, batch = prepare_batch(fun, x0, options, replications, stacked_x0)
     return as_study(setup, batch, run_batch(setup, batch, progress=progress))
 
 
@@ -106,7 +102,6 @@ def prepare_batch(
     replications: int | None,
     stacked: bool,
     cells: int = 1,
-    may_guess: bool = False,
 ) -> tuple[Setup, Batch]:
     if replications is None and not stacked:
         raise ValueError("Pass `replications`, the number of independent runs to make.")
@@ -118,22 +113,17 @@ def prepare_batch(
     runs = cells * (count or _stacked_count(x0))
     check_limit("replications", runs)
     before = was_compiled(options.checkpoint)
-    setup = prepare(
-        fun, x0, options, stacked=stacked, runs=runs, was_compiled=before, may_guess=may_guess
-    )
+    setup = prepare(fun, x0, options, stacked=stacked, runs=runs, was_compiled=before)
     if stacked and count not in (None, len(setup.start)):
         raise ValueError(
             f"`x0` holds {len(setup.start)} starts, but `replications={count}`. Make them agree."
         )
-    return setup, _batch_of(setup, count or len(setup.start))
-
-
-def _batch_of(setup: Setup, count: int) -> Batch:
+    count = count or len(setup.start)
     if setup.trial.failure is not None:
         raise setup.trial.failure
     numbers = np.arange(count, dtype=np.int32)
     starts = array_module(setup.start).broadcast_to(setup.start, (count, setup.layout.size))
-    return Batch(PerLane(numbers), PerLane(starts), setup.plan.phases)
+    return setup, Batch(PerLane(numbers), PerLane(starts), setup.plan.phases)
 
 
 def replication_keys(key: KeyLike, count: int, stream: str) -> jax.Array:
@@ -150,11 +140,12 @@ def _stacked_count(x0: PyTree) -> int:
 def _draw_starts(draw: Callable[[jax.Array], PyTree], key: KeyLike, count: int) -> PyTree:
     """Mapped if a real call shows ``draw`` to be pure JAX code; else called for each key."""
     keys = replication_keys(key, count, "start")
-    with observe(draw) as effects:
-        first = draw(keys[0])
-    if effects.noise:
+    # The second call repeats the first only if there is just one replication.
+    supply = itertools.cycle(range(count))
+    first, second, findings = examine(lambda: draw(keys[next(supply)]), draw)
+    if findings.noise:
         raise ValueError(
-            f"The function `x0` must depend on its key alone, but {effects.noise}: replications "
+            f"The function `x0` must depend on its key alone, but {findings.noise}: replications "
             "could get the same start, and no key would repeat them. Draw from the key, or from a "
             "`seed` made of it, as in numpy.random.default_rng(jax.random.key_data(key).tolist()); "
             "or pass the starts with `stacked_x0=True`."
@@ -162,10 +153,10 @@ def _draw_starts(draw: Callable[[jax.Array], PyTree], key: KeyLike, count: int) 
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first))
     if inside_transformation(keys):
         return jax.vmap(draw)(keys)
-    if is_jax and not effects.other:
+    if is_jax and not findings.reason:
         with contextlib.suppress(jax.errors.JAXTypeError):
             return jax.vmap(draw)(keys)
-    starts = [first, *map(draw, keys[1:])]
+    starts = [first, second, *map(draw, keys[2:])][:count]
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *starts)
 
 

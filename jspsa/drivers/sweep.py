@@ -12,47 +12,14 @@ import numpy as np
 from jspsa._core.checks import check_limit
 from jspsa._core.digests import describe
 from jspsa._core.structs import PyTree
-from jspsa.arguments.options import Options, resolve_factory
+from jspsa.arguments.options import resolve_factory
 from jspsa.drivers.replicate import as_study, prepare_batch, replicate
 from jspsa.methods.base import Method, Phase
 from jspsa.parallel.dispatch import Batch, run_batch
-from jspsa.results.overview import sweep_overview
-from jspsa.results.result import Info, Study
+from jspsa.results.grid import Sweep
+from jspsa.results.result import Info
+from jspsa.run.options import Options
 from jspsa.run.stepping import PerLane
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Sweep:
-    """A :class:`Study` for each cell of a grid: ``sweep[i, j]``, in the order of ``grid``'s names.
-
-    Attributes:
-        grid: The values of each swept option.
-        studies: The cells, the last option varying fastest.
-    """
-
-    grid: dict[str, tuple[Any, ...]]
-    studies: tuple[Study, ...]
-
-    def __repr__(self) -> str:
-        return sweep_overview(self).to_text()
-
-    def _repr_html_(self) -> str:
-        return sweep_overview(self).to_html()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.grid.values()))
-
-    def __getitem__(self, index: int | tuple[int, ...]) -> Study:
-        cell = np.arange(len(self.studies)).reshape(self.shape)[index]
-        if np.ndim(cell):
-            raise IndexError(f"Give one index for each of {', '.join(self.grid)}.")
-        return self.studies[cell]
-
-    def map(self, summarize: Callable[[Study], Any]) -> np.ndarray:
-        """``summarize`` of each cell's study, as an array with the grid's axes first."""
-        values = np.array([summarize(study) for study in self.studies])
-        return values.reshape(self.shape + values.shape[1:])
 
 
 def sweep(

@@ -15,10 +15,10 @@ from jax.flatten_util import ravel_pytree
 
 from jspsa._core.checks import check_choice, check_positive, is_traced
 from jspsa._core.keys import KeyLike, as_key
-from jspsa._core.objective import Caller
+from jspsa._core.objective import Caller, as_measurement
 from jspsa._core.structs import PyTree, Scalar, static, struct
 from jspsa.estimators.gradient import per_reach
-from jspsa.estimators.measuring import as_measurement, measure_points
+from jspsa.estimators.measuring import measure_points
 from jspsa.estimators.probed import Probed
 from jspsa.perturbations import Perturbation, as_perturbation, rademacher
 

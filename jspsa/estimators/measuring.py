@@ -5,26 +5,25 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
 from jspsa._core.checks import inside_transformation
-from jspsa._core.objective import check_scalar
+from jspsa._core.objective import as_measurement
 from jspsa._core.structs import PyTree, Scalar
-from jspsa.estimators.frozen_noise import trace_unfrozen
+from jspsa._tracing.check import Findings, examine
+from jspsa._tracing.guards import has_guarded_loop, with_loops_guarded
+from jspsa._tracing.traces import Trace, checked_trace
 from jspsa.estimators.gradient import AT_ONCE, GradientEstimator
 from jspsa.estimators.packed_signs import held_in_loop, with_signs_drawn
-from jspsa.estimators.probed import Probed, spread
+from jspsa.estimators.probed import Probed
 
-__all__ = ["Probed", "spread"]
+_ADVICE = (
+    "Draw its noise with jax.random from a parameter named `key`, or call this outside jax.jit, "
+    "jax.vmap and jax.lax.scan."
+)
 
 #: Maps the parameters and a key to a measurement and its auxiliary data, or None.
 Objective: TypeAlias = Callable[[PyTree, jax.Array], tuple[jax.Array, PyTree]]
-
-
-def as_measurement(value: Any, advice: str = "Return only the loss.") -> jax.Array:
-    """An objective's output as a scalar in float32 or better."""
-    check_scalar(value, advice)
-    value = jnp.asarray(value).reshape(())
-    return value.astype(jnp.promote_types(value.dtype, jnp.float32))
 
 
 def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, PyTree]:
@@ -54,10 +53,26 @@ def measure_points(
     if not inside_transformation(key):
         return jax.tree.map(lambda *each: jnp.stack(each), *map(at, indices))
 
-    def at_all() -> PyTree:
+    def at_all(at: Callable[[jax.Array], PyTree]) -> PyTree:
         return jax.vmap(at)(indices) if num_points * size <= AT_ONCE else jax.lax.map(at, indices)
 
-    return trace_unfrozen(at_all, lambda: at(indices[0]))
+    # The search for generators is slow: little beside a compilation, but much for each eager vmap.
+    is_compiling = inside_transformation(())
+    try:
+        trace = checked_trace(at, [indices[0]], _refuse_noise, measure, search=is_compiling)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        # Under a vmap without jit, an objective may read values that a jaxpr would hide.
+        _, values, findings = examine(lambda: at_all(at), measure, search=False)
+        _refuse_noise(None, findings)
+        return values
+    if not has_guarded_loop(trace.jaxpr):
+        return at_all(at)
+    guarded = core.jaxpr_as_fun(with_loops_guarded(trace.jaxpr))
+    return jax.tree.unflatten(jax.tree.structure(trace.output), at_all(guarded))
+
+
+def _refuse_noise(_: Trace | None, findings: Findings) -> None:
+    findings.insist("The objective", _ADVICE)
 
 
 class Probes:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jspsa._core.checks import check_all_positive, is_traced
 from jspsa._core.space import at_least, smallest_reach
-from jspsa._core.structs import PyTree, Scalar
+from jspsa._core.structs import PyTree, Scalar, spread
 
 _ARRAYS = jax.Array | np.ndarray | np.generic
 
@@ -18,17 +18,6 @@ def is_inexact(leaf: Any) -> bool:
     if isinstance(leaf, _ARRAYS):
         return jnp.issubdtype(leaf.dtype, jnp.inexact)
     return isinstance(leaf, float | complex)
-
-
-def spread(name: str, prefix: PyTree, params: PyTree) -> list[Any]:
-    """For each leaf of ``params``, its entry in ``prefix``: a scalar, or a tree like the top."""
-    try:
-        return jax.tree.leaves(jax.tree.broadcast(prefix, params))
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`{name}` must be one value, or a pytree like the parameters "
-            f"({jax.tree.structure(params)}), but is {jax.tree.structure(prefix)}."
-        ) from error
 
 
 class Probed:

@@ -33,7 +33,6 @@ class Inside(NamedTuple):
 class Bodies:
     """Makes the graphs of one program, each once."""
 
-    has_lanes: bool
     expands: bool
     splits_complex: bool
     _known: dict[Operation, Inside | None] = dataclasses.field(default_factory=dict)
@@ -69,8 +68,6 @@ class Bodies:
         return Inside([self.graph(jaxpr, flags, inputs[:first])], flags[first : first + count])
 
     def _while(self, operation: Operation) -> Inside | None:
-        if not self.has_lanes:
-            return None
         params, inputs = operation.params, operation.inputs
         own, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         count, flags = len(inputs) - first, _flags(inputs)

@@ -3,12 +3,14 @@
 These are plain arithmetic, five to ten times as fast, and within three units in the last place.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from jspsa._core.polynomials import ERF_INV_CENTRE, ERF_INV_TAIL, horner
 
 # Minimax fits, highest power first: of (log1p(f) - f) / f**2 for 1 + f within a factor sqrt(2) of
 # 1, and of (sin(r) / r - 1) / r**2 and (cos(r) - 1) / r**2 in r**2 for r up to pi / 4.
@@ -18,15 +20,6 @@ _LOG = (
 )
 _SINE = (-0.000195137997, 0.00833215358, -0.166666546)
 _COSINE = (2.43860669e-05, -0.00138867191, 0.041666622, -0.499999997)
-# From Giles, "Approximating the erfinv function". XLA uses them too, so normal draws stay the same.
-ERF_INV_CENTRE = (
-    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
-    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
-)
-ERF_INV_TAIL = (
-    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
-    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
-)
 
 _MANTISSA_BITS = 23
 _ROOT_OF_HALF = np.float32(0.5**0.5).view(np.int32)
@@ -141,10 +134,3 @@ def _with_sign(value: jax.Array, bits: jax.Array) -> jax.Array:
 
 def _bits(value: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(value, np.uint32)
-
-
-def horner(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    total = x * np.float32(coefficients[0]) + np.float32(coefficients[1])
-    for coefficient in coefficients[2:]:
-        total = total * x + np.float32(coefficient)
-    return total

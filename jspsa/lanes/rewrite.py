@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jspsa._core.keys import is_threefry
@@ -37,28 +38,33 @@ def map_last_axis(
     shared: PyTree,
     lanes: PyTree,
     *,
-    optimised: bool = True,
+    expands: bool = True,
 ) -> PyTree:
     """``function(shared, lane)`` for each lane; the last axis of ``lanes`` and of the result.
 
-    With no leaves in ``lanes`` there is no batch, and only the random numbers are rewritten.
-    Code that will not be ``optimised`` gets less of the rewrite, since it would not be vectorised.
+    With no leaves in ``lanes`` there is no batch. Unless it ``expands``, no operation is spelled
+    out in simpler ones and no loop becomes a kernel, which only optimised code would gain from.
     """
-    lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), lanes)
+    lane = jax.tree.map(lambda leaf: shape_of_lane(leaf, -1), lanes)
     jaxpr, output = jax.make_jaxpr(function, return_shape=True)(shared, lane)
     shared, lanes = jax.tree.leaves(shared), jax.tree.leaves(lanes)
     storage = Storage(lanes[0].shape[-1] if lanes else None)
-    expands = optimised and bool(lanes)
-    bodies = Bodies(bool(lanes), expands, expands and not has_branch_cut(jaxpr))
+    bodies = Bodies(expands, expands and not has_branch_cut(jaxpr))
     graph = bodies.graph(jaxpr, [False] * len(shared) + [True] * len(lanes))
     emitter = _Emitter(storage, bodies)
     results = emitter.run(graph, [*shared, *lanes], [bool(lanes)] * len(graph.outputs))
     return jax.tree.unflatten(jax.tree.structure(output), list(map(as_array, results)))
 
 
-def side_by_side(function: Callable[..., PyTree], *rows: jax.Array) -> PyTree:
-    """``jax.vmap(function)(*rows)``, in a form that the rewrite turns into more lanes."""
-    return lax.scan(lambda _, row: (None, function(*row)), None, rows, unroll=True)[1]
+def shape_of_lane(leaf: Any, axis: int) -> jax.ShapeDtypeStruct:
+    known = jax.typeof(leaf)
+    shape = tuple(np.delete(np.array(known.shape, int), axis).tolist())
+    return jax.ShapeDtypeStruct(shape, known.dtype, weak_type=known.weak_type)
+
+
+def side_by_side(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """``jax.vmap(function)``, in a form that the rewrite turns into more lanes."""
+    return lambda *rows: lax.scan(lambda _, row: (None, function(*row)), None, rows, unroll=True)[1]
 
 
 @dataclasses.dataclass
@@ -129,10 +135,10 @@ class _Emitter:
     def _generic(self, operation: Operation) -> list[Any]:
         apply = functools.partial(bind, operation)
         arrays = [self.storage.array(value) for value in operation.inputs]
-        if not operation.outputs[0].batched:
+        if not any(value.batched for value in operation.inputs):
             return apply(*arrays)
         axes = [-1 if value.batched else None for value in operation.inputs]
-        return jax.vmap(apply, in_axes=axes, out_axes=-1)(*arrays)
+        return jax.vmap(apply, axes, -1 if operation.outputs[0].batched else None)(*arrays)
 
     def _control(self, operation: Operation, inside: Inside) -> list[Any]:
         name, storage = operation.primitive.name, self.storage

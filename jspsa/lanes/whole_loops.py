@@ -12,14 +12,13 @@ from jspsa._tracing.graph import Graph, Operation
 from jspsa._tracing.primitives import PLAIN_LOOPS, is_half, is_key
 from jspsa.lanes import rules
 from jspsa.lanes.bodies import Bodies
-from jspsa.lanes.one_kernel import is_safe_here
 
 # The time that LLVM takes over a kernel grows faster than its length.
 _MOST_OPERATIONS = 1000
 
 
 def fits_one_kernel(graphs: Sequence[Graph], bodies: Bodies) -> bool:
-    return is_safe_here() and _length(graphs, bodies) <= _MOST_OPERATIONS
+    return _length(graphs, bodies) <= _MOST_OPERATIONS
 
 
 def _length(graphs: Sequence[Graph], bodies: Bodies) -> float:

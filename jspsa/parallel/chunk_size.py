@@ -7,13 +7,10 @@ from typing import Any
 
 import jax
 
-from jspsa._core.compiling import default_platform, usable_cores
+from jspsa._core.machine import usable_cores
 from jspsa._tracing.graph import Graph
 from jspsa._tracing.jaxprs import inner_jaxprs, or_else
 from jspsa.estimators.gradient import AT_ONCE
-from jspsa.run.compiled_loop import may_rewrite
-from jspsa.run.loops import Loops, Tuning
-from jspsa.run.parts import may_run_in_parts
 from jspsa.run.setup import Setup
 
 _DEFAULT_CPU_MEMORY = 2**30
@@ -22,8 +19,6 @@ _SHARE_OF_ACCELERATOR = 0.5
 _MOST_CHUNK_BYTES = 2**22
 # Past this, the cost of a kernel call no longer shows.
 _WIDEST_CPU_CHUNK = 512
-# In instructions: about a tenth of a second.
-_MOST_WORK_IN_PARTS = 2**33
 _VECTOR_LANES = 8
 _FEWEST_LAST_LANES = 32
 # With more, a few replications are vectorised better along the parameters.
@@ -42,11 +37,6 @@ class Chunking:
 
     width: int
     workers: tuple[Any, ...]
-    tuning: Tuning
-
-
-def tune_one(setup: Setup) -> Tuning:
-    return Tuning(rewrite=may_rewrite(setup, default_platform()))
 
 
 def plan_chunks(
@@ -66,43 +56,22 @@ def plan_chunks(
     if setup.is_sharded:  # Programs that span the same devices must not overlap.
         workers = (None,)
     widest = fitting // len(workers)
-    rewrite = may_rewrite(setup, devices[0].platform)
     if on_cpu:
         cached = max(_MOST_CHUNK_BYTES // lane_bytes, _FEWEST_LAST_LANES)
         widest = min(widest, cached, _WIDEST_CPU_CHUNK)
-    if rewrite and widest >= _VECTOR_LANES:
-        widest -= widest % _VECTOR_LANES
+        widest -= widest % _VECTOR_LANES if widest >= _VECTOR_LANES else 0
     # Equal chunks, as many for each worker: one program, and no worker left idle.
     chunks = len(workers) * math.ceil(count / (len(workers) * widest))
     width = math.ceil(count / chunks)
-    is_long = setup.layout.size > _MOST_PARAMETERS_IN_FEW_LANES
-    lanes_last = rewrite and count > 1 and (width >= _VECTOR_LANES or not is_long)
-    if lanes_last:
+    if on_cpu and (width >= _VECTOR_LANES or setup.layout.size <= _MOST_PARAMETERS_IN_FEW_LANES):
         width = min(_filling_vectors(width), widest)
-    own_thread = on_cpu and len(workers) >= usable_cores()
-    tuning = Tuning(rewrite, lanes_last, own_thread)
-    is_one_round = lanes_last and chunks == len(workers) and len(devices) == 1
-    if is_one_round and _is_short(setup, width, lane_bytes) and may_run_in_parts():
-        return Chunking(chunks * width, workers[:1], dataclasses.replace(tuning, parts=chunks))
-    return Chunking(width, workers, tuning)
+    return Chunking(width, workers)
 
 
 def _filling_vectors(width: int) -> int:
     """The next width that fills whole vectors, or a half or a quarter of one."""
     unit = min(1 << (width - 1).bit_length(), _VECTOR_LANES)
     return math.ceil(width / unit) * unit
-
-
-def _is_short(setup: Setup, width: int, lane_bytes: int) -> bool:
-    """Parts are copied at every slice and wait for each other, which only a short study repays."""
-    assert setup.objective is not None
-    program = setup.objective.program
-    if program.fingerprint.operations & {"while", "pure_callback"}:  # These may take any time.
-        return False
-    # A method takes about an instruction for each number that it holds.
-    each = Loops.of(program).measurement_work + lane_bytes / 4
-    work = width * setup.plan.measurements(setup.plan.length) * each
-    return work <= _MOST_WORK_IN_PARTS and width * lane_bytes <= _MOST_CHUNK_BYTES
 
 
 def _default_memory(devices: Sequence[Any]) -> float:
@@ -113,8 +82,8 @@ def _default_memory(devices: Sequence[Any]) -> float:
 def _lane_bytes(setup: Setup) -> int:
     """An estimate, from shapes alone, of the working memory of one replication."""
     assert setup.objective is not None
-    known = setup.objective.program.lane_bytes
-    kind = (jax.tree.structure(setup.plan.phases), setup.plan.final)
+    known = setup.objective.program.derived
+    kind = ("lane bytes", jax.tree.structure(setup.plan.phases), setup.plan.final)
     if kind not in known:
         known[kind] = _estimate_lane_bytes(setup, setup.objective.program.jaxpr)
     return known[kind]

@@ -19,19 +19,18 @@ from jspsa.methods.base import Phase
 from jspsa.parallel.chunk_size import Chunking, plan_chunks
 from jspsa.parallel.host_study import run_on_host
 from jspsa.parallel.processes import check_same_study, gather, share_out
-from jspsa.run.compiled_loop import CompiledDriver
-from jspsa.run.cursor import Run
-from jspsa.run.loops import Tuning
+from jspsa.run.compiled_loop import CompiledLoop
+from jspsa.run.cursor import Request, Run
+from jspsa.run.driver import Driver, driver_for
+from jspsa.run.effort import is_short
 from jspsa.run.progress import ProgressBar
 from jspsa.run.report import flat_fields
 from jspsa.run.setup import Setup
-from jspsa.run.stepping import PerLane, split_lanes
+from jspsa.run.stepping import PerLane, join_lanes, split_lanes
 
 #: The fields of a result, flat, with a first axis for the lanes.
 Rows: TypeAlias = dict[str, Any]
 Report: TypeAlias = Callable[[int], None]
-
-_HEAD_START_SECONDS = 0.005
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,13 +45,9 @@ class Batch:
         return len(self.replication.value)
 
     def take(self, lanes: np.ndarray | int) -> tuple[Any, Any, tuple[Phase, ...]]:
-        parts, fill = split_lanes((self.replication, self.start, self.phases))
+        shared, parts = split_lanes((self.replication, self.start, self.phases))
         wrap = PerLane if np.ndim(lanes) else lambda part: part
-        return fill([wrap(part[lanes]) for part in parts])
-
-
-class WrongGuess(Exception):
-    """The objective is not what it was at the last call. The one argument is the true setup."""
+        return join_lanes(shared, [wrap(part[lanes]) for part in parts])
 
 
 class _Abandoned(Exception):
@@ -71,8 +66,7 @@ def run_batch(
             placement | {"checkpoint": checkpoint, "progress": progress or None},
             "inside jax.jit or jax.vmap, where the replications run as one batch",
         )
-        driver = CompiledDriver(setup, Tuning())
-        return _run_chunk(setup, batch, np.arange(len(batch)), driver, lambda _: None)
+        return _run_chunk(setup, batch, np.arange(len(batch)), driver_for(setup), lambda _: None)
     if setup.is_sharded:
         _refuse({"devices": devices}, "under a mesh or to sharded data, which set the devices")
     local: list[Any]
@@ -129,7 +123,7 @@ def _run_chunks(
     pads = not setup.objective.program.jaxpr.effects
     abandoned = threading.Event()
 
-    def finish(chunk: np.ndarray, driver: CompiledDriver) -> None:
+    def finish(chunk: np.ndarray, driver: Driver) -> None:
         def on_slice(measurements: int) -> None:
             report(measurements * len(chunk))
             if abandoned.is_set():
@@ -139,21 +133,16 @@ def _run_chunks(
         rows = _run_chunk(setup, batch, padded, driver, on_slice)
         store.add(chunk, jax.tree.map(lambda leaf: leaf[: len(chunk)], rows))
 
-    def driver_on(device: Any) -> CompiledDriver:
-        placed = device if has_many_devices else None
-        return CompiledDriver(setup, chunking.tuning, len(batch), placed)
-
-    def finish_all(driver: CompiledDriver) -> None:
+    def finish_all(device: Any) -> None:
+        driver = driver_for(setup, device if has_many_devices else None)
         while (chunk := chunks.get()) is not None:
             finish(chunk, driver)
 
-    def work(device: Any, driver: CompiledDriver, its_turn: threading.Event) -> None:
+    def work(device: Any) -> None:
         # Scoped settings do not reach other threads by themselves.
         with applied(settings | {jax.default_device: device}):
-            # Python runs one thread at a time, so starting them together would delay them all.
-            its_turn.wait(_HEAD_START_SECONDS)
             try:
-                finish_all(driver)
+                finish_all(device)
             except _Abandoned:
                 return
             except BaseException:
@@ -161,27 +150,37 @@ def _run_chunks(
                 raise
 
     if setup.is_sharded:  # In this thread, which holds the mesh.
-        _check_guess(setup)
-        return finish_all(CompiledDriver(setup, chunking.tuning))
+        return finish_all(None)
+    settings, futures = current_settings(), []
     first, *others = chunking.workers
-    if not others and setup.corrected is None:  # Waking a thread costs a short study a tenth.
-        with jax.default_device(first):
-            return finish_all(driver_on(first))
-    settings = current_settings()
-    futures, turn = [], threading.Event()
-    turn.set()
+    if others and pads:
+        with applied({jax.default_device: first}):
+            _compile_side_by_side(setup, batch, chunking)
     try:
-        for device in chunking.workers:
-            driver = driver_on(device)
-            futures.append(_threads(os.getpid()).submit(work, device, driver, turn))
-            turn = driver.under_way
-        turn.wait(2 * _HEAD_START_SECONDS)
-        _check_guess(setup)
+        futures += [_threads(os.getpid()).submit(work, device) for device in others]
+        work(first)
         for future in futures:
             future.result()
     finally:
         abandoned.set()
         wait(futures)
+
+
+def _compile_side_by_side(setup: Setup, batch: Batch, chunking: Chunking) -> None:
+    """Left alone, the workers would all wait for one phase to compile, and then for the next."""
+    assert setup.objective is not None
+    known = setup.objective.program.derived
+    if (kind := ("compiled", jax.tree.structure(batch.phases), chunking)) in known:
+        return
+    known[kind], settings, loop = True, current_settings(), CompiledLoop(setup.objective)
+
+    def compile_one(request: Request) -> None:
+        with applied(settings), setup.scope():
+            loop.compile(setup, request)
+
+    openings = Run(setup, *batch.take(np.zeros(chunking.width, int))).openings()
+    with ThreadPoolExecutor(len(chunking.workers)) as pool:
+        list(pool.map(compile_one, (r for r in openings if not is_short(setup, r.stepper.phase))))
 
 
 @functools.cache
@@ -193,13 +192,8 @@ def _threads(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(sys.maxsize, "jspsa")
 
 
-def _check_guess(setup: Setup) -> None:
-    if setup.corrected is not None and (true_setup := setup.corrected()) is not None:
-        raise WrongGuess(true_setup)
-
-
 def _run_chunk(
-    setup: Setup, batch: Batch, lanes: np.ndarray, driver: CompiledDriver, report: Report
+    setup: Setup, batch: Batch, lanes: np.ndarray, driver: Driver, report: Report
 ) -> Rows:
     run = Run(setup, *batch.take(lanes))
     for measurements in run.drive(driver):

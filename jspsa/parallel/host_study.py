@@ -1,7 +1,6 @@
 """Replications of a host objective, in step: one ask and one tell serve a whole chunk of them."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +12,12 @@ from jspsa.checkpoints.journal import Journal, Sheet
 from jspsa.checkpoints.study_checkpoint import ChunkStore
 from jspsa.parallel.shared_calls import SharedCalls, by_replication
 from jspsa.run.cursor import Request, Run, to_host
-from jspsa.run.host_loop import MOST_NUMBERS_AT_ONCE, Exchange, fitted
+from jspsa.run.exchange import MOST_NUMBERS_AT_ONCE, Exchange
+from jspsa.run.host_loop import step_on_host
 from jspsa.run.host_objective import Value, as_table
-from jspsa.run.progress import SLICE_SECONDS
 from jspsa.run.report import flat_fields
 from jspsa.run.setup import Setup
+from jspsa.run.stepping import without_lanes
 
 _WIDEST_CHUNK = 1024
 
@@ -81,20 +81,16 @@ class _Driver:
         self._tried = dict(self._setup.trial.values) if lanes[0] == 0 else {}
 
     def __call__(self, run: Run, request: Request) -> None:
-        exchange = Exchange(run, request, self._objective.caller.name)
+        tally = without_lanes(request.carry).tally
+        if run.stepping and not np.ravel(tally.running)[: self._count].any():
+            return run.pass_over()  # On through the phases, to report their fields.
         each, made = request.stepper.phase.num_points, run.plan.measurements(run.position.t)
-        deadline, running = time.monotonic() + SLICE_SECONDS, exchange.running[: self._count]
-        if run.stepping and not running.any():  # On through the phases, to report their fields.
-            return run.pass_over()
-        while request.k + exchange.done < request.stop:
-            table = self._measured(exchange, running, each, made + exchange.done * each)
-            if exchange.value_shape:
-                exchange = fitted(exchange, run, table)
-            exchange.tell(table)
+
+        def measure(exchange: Exchange) -> np.ndarray:
             running = exchange.running[: self._count]
-            if time.monotonic() >= deadline or not np.count_nonzero(running):
-                break
-        run.record(exchange.carry, exchange.done)
+            return self._measured(exchange, running, each, made + exchange.done * each)
+
+        step_on_host(run, request, measure, self._objective.caller.name)
 
     def _measured(
         self, exchange: Exchange, running: np.ndarray, each: int, made: int
@@ -139,7 +135,7 @@ class _Driver:
         found: dict[int, Value] = {}
         try:
             self._objective.measure(
-                lambda index: exchange.point(indices[index]), exchange.draws(indices), found
+                lambda index: exchange.point(indices[index]), exchange.draws()[indices], found
             )
         finally:
             if found:

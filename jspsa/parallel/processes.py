@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.compiling import default_platform
 from jspsa._core.digests import digest
+from jspsa._core.machine import default_platform
 from jspsa._core.settings import applied, own_settings
 from jspsa._core.structs import PyTree
 from jspsa.run.setup import Setup

@@ -3,41 +3,41 @@
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from jspsa.results.status import Status
 from jspsa.results.tables import Row, Table, three_digits
-
-if TYPE_CHECKING:
-    from jspsa.drivers.sweep import Sweep
-    from jspsa.results.result import Study
 
 _MOST_CELLS = 20
 
+#: A ``Study``, which prints itself through this module.
+Outcomes: TypeAlias = Any
 
-def study_overview(study: "Study") -> Table:
+
+def study_overview(study: Outcomes) -> Table:
     """One row for the loss, and a note for each way in which replications ended."""
     return Table([_loss_row(study)], title=f"Study: {_setting([study])}", notes=_notes([study]))
 
 
-def sweep_overview(sweep: "Sweep") -> Table:
+def sweep_overview(grid: dict[str, tuple[Any, ...]], studies: Sequence[Outcomes]) -> Table:
     """A row for each cell, or for the best cells of a large grid."""
     rows = [
-        {name: str(value) for name, value in zip(sweep.grid, cell, strict=True)} | _loss_row(study)
-        for cell, study in zip(itertools.product(*sweep.grid.values()), sweep.studies, strict=True)
+        {name: str(value) for name, value in zip(grid, cell, strict=True)} | _loss_row(study)
+        for cell, study in zip(itertools.product(*grid.values()), studies, strict=True)
     ]
-    notes = _notes(sweep.studies)
+    notes = _notes(studies)
     if len(rows) > _MOST_CELLS:
-        sign = -1 if sweep.studies[0].info.get("maximize") else 1
+        sign = -1 if studies[0].info.get("maximize") else 1
         best = np.lexsort(([sign * row["mean"] for row in rows], [row["failures"] for row in rows]))
         rows = [rows[index] for index in best[:_MOST_CELLS]]
         notes.insert(0, f"These {_MOST_CELLS} cells have the fewest failures, then the best means.")
-    title = f"Sweep: {_counted(len(sweep.studies), 'cell')} of {_setting(sweep.studies)}"
+    title = f"Sweep: {_counted(len(studies), 'cell')} of {_setting(studies)}"
     return Table(rows, title=title, notes=notes)
 
 
-def _setting(studies: Sequence["Study"]) -> str:
+def _setting(studies: Sequence[Outcomes]) -> str:
     words = _counted(np.size(studies[0].status), "replication")
     method = studies[0].info.get("method")
     if isinstance(method, dict) and "name" in method:
@@ -49,7 +49,7 @@ def _setting(studies: Sequence["Study"]) -> str:
     return f"{words}, {fewest}{_counted(spent.max(), 'measurement')} each"
 
 
-def _loss_row(study: "Study") -> Row:
+def _loss_row(study: Outcomes) -> Row:
     values = np.ravel(study.fun).astype(float)
     values = values[~np.isnan(values)]
     mean = deviation = median = lowest = highest = np.nan
@@ -69,9 +69,7 @@ def _loss_row(study: "Study") -> Row:
     return {"mean": mean, "s.d.": deviation, "median": median, **ends, "failures": failures}
 
 
-def _notes(studies: Sequence["Study"]) -> list[str]:
-    from jspsa.results.result import Status  # That module imports this one.
-
+def _notes(studies: Sequence[Outcomes]) -> list[str]:
     values, errors = _joined(studies, "fun"), _joined(studies, "fun_se")
     errors = errors[np.isfinite(errors)]
     accuracy = f" (typical s.e. {three_digits(np.median(errors))})" if errors.size else ""
@@ -85,7 +83,7 @@ def _notes(studies: Sequence["Study"]) -> list[str]:
     return notes
 
 
-def _joined(studies: Sequence["Study"], field: str) -> np.ndarray:
+def _joined(studies: Sequence[Outcomes], field: str) -> np.ndarray:
     return np.concatenate([np.ravel(getattr(study, field)) for study in studies])
 
 

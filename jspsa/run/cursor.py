@@ -10,9 +10,9 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.structs import PyTree
-from jspsa._eager.program import call_once
 from jspsa.methods.base import Phase
 from jspsa.run import stepping
+from jspsa.run.host_objective import Value
 from jspsa.run.plan import Plan
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import Answer, Carry, PerLane, Stepper, without_lanes
@@ -41,7 +41,12 @@ class Position(NamedTuple):
 
 
 class Run:
-    """One replication; or a batch in step, if ``replication`` is a ``PerLane``."""
+    """One replication; or a batch in step, if ``replication`` is a ``PerLane``.
+
+    Attributes:
+        pending: The measurements already made on the host for the next iteration, by index.
+        deadline: When its time is up, on the monotonic clock.
+    """
 
     def __init__(
         self,
@@ -52,6 +57,8 @@ class Run:
     ) -> None:
         self.setup = setup
         self.plan = setup.plan
+        self.pending: dict[int, Value] = {}
+        self.deadline = np.inf
         self.phases = phases or setup.plan.phases
         self._kernel = dataclasses.replace(setup.kernel, phases=self.phases)
         self.final_measurements = setup.plan.final
@@ -63,10 +70,8 @@ class Run:
             self.streams = (
                 stepping.Streams(*map(PerLane, streams.value)) if batched else streams  # type: ignore
             )
-            entry = call_once(
-                stepping.first_answer, setup.space, setup.start if start is None else start
-            )
-            carry = call_once(stepping.begin, self.phases[0], entry)
+            entry = stepping.first_answer(setup.space, setup.start if start is None else start)
+            carry = stepping.begin(self.phases[0], entry)
         self.start = without_lanes(entry).x
         self.position = self._noted(Position(0, 0, entry, carry))
 
@@ -103,6 +108,13 @@ class Run:
             return self.sample(self.final_measurements, first_measurement=0)
         return None
 
+    def openings(self) -> Iterator[Request]:
+        """A request for no steps of each phase, whose arrays have the shapes of the real ones."""
+        position = self.position
+        for index in range(len(self.phases)):
+            position = self.next_phase(position) if index else position
+            yield Request(self.stepper(index), position.carry, 0, 0)
+
     def stepper(self, index: int) -> Stepper:
         return self._kernel.stepper(index, self.streams.directions, self.streams.noise)
 
@@ -133,7 +145,7 @@ class Run:
     def next_phase(self, position: Position) -> Position:
         entry, index = self.answer(position), position.phase_index + 1
         with self.setup.scope():
-            carry = call_once(stepping.begin, self.phases[index], entry)
+            carry = stepping.begin(self.phases[index], entry)
         return position._replace(phase_index=index, entry=entry, carry=carry)
 
     def answer(self, position: Position | None = None) -> Answer:
@@ -142,14 +154,14 @@ class Run:
         given = self.phases[index], self.setup.space, carry, entry
         if not (self._concluded and all(map(operator.is_, given, self._concluded[0]))):
             with self.setup.scope():
-                self._concluded = given, call_once(stepping.conclude, *given)
+                self._concluded = given, stepping.conclude(*given)
         return self._concluded[1]
 
     def sample(self, count: int, first_measurement: int) -> Request:
         """Fresh measurements at the answer, from the stream that never steers the method."""
         stepper, answer = self.sampler(count, first_measurement), self.answer()
         with self.setup.scope():
-            carry = call_once(stepping.begin, stepper.phase, without_settings(answer))
+            carry = stepping.begin(stepper.phase, without_settings(answer))
         return Request(stepper, carry, 0, 1)
 
     def sampler(self, count: int, first_measurement: int) -> Stepper:

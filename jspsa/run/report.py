@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jspsa._core.checks import array_module
-from jspsa.arguments.units import hessian_for_user
-from jspsa.results.result import History, Result, Status, with_python_scalars
+from jspsa.constraints.coordinates import hessian_for_user
+from jspsa.results.result import History, Result, with_python_scalars
+from jspsa.results.status import Status
 from jspsa.run.cursor import Run, to_host
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import without_lanes

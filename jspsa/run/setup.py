@@ -1,4 +1,4 @@
-"""Plans a run from a driver's arguments."""
+"""All that is known of a run before it starts."""
 
 import contextlib
 import dataclasses
@@ -8,32 +8,37 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.checks import (
-    MOST_RESULT_NUMBERS,
-    array_module,
-    check_count,
-)
+from jspsa._core.checks import check_count
 from jspsa._core.digests import describe, digest, digest_arrays
-from jspsa._core.keys import key_words
 from jspsa._core.layout import Layout
 from jspsa._core.objective import Caller
 from jspsa._core.settings import applied, on_cpu, own_settings
 from jspsa._core.space import Space
-from jspsa._core.structs import PyTree
 from jspsa._tracing.programs import TracedObjective
-from jspsa.arguments.feasible import read_space
-from jspsa.arguments.layers import read_layers
-from jspsa.arguments.options import Options, read_limits, resolve_method
-from jspsa.arguments.trial import Trial
-from jspsa.arguments.units import read_coordinates
 from jspsa.constraints.coordinates import Coordinates
 from jspsa.constraints.given import KnownConstraints
 from jspsa.constraints.rows import RowSample, final_count
 from jspsa.methods.base import Method, Settings, Task
 from jspsa.methods.sampling import Sample
 from jspsa.run.flat_kernel import FlatKernel
-from jspsa.run.host_objective import HostObjective
+from jspsa.run.host_objective import HostObjective, Value
+from jspsa.run.options import Options
 from jspsa.run.plan import Plan, make_plan
+
+
+@dataclasses.dataclass
+class Trial:
+    """The real calls that chose the loop. On the host they are replication 0's first measurements.
+
+    Attributes:
+        values: The measurements made, by index.
+        failure: What the next one raised.
+        seconds: The time that they took.
+    """
+
+    values: dict[int, Value] = dataclasses.field(default_factory=dict)
+    failure: BaseException | None = None
+    seconds: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +53,12 @@ class Setup:
         constraints: The known ones, if any.
         layers: Puts a method behind the coordinates and the constraints.
         on_host: Whether the method is stepped from Python, and so kept on a CPU.
+        runs: The replications of the whole study, among which compiling is shared.
         objective: The compiled objective times its sign, or ``None`` on the host.
         host_objective: The objective on the host, unless the user makes the measurements.
         host_reason: Why the run is on the host.
         trial: The first measurements on the host, if choosing it took any.
         described_args: ``args`` for :meth:`identity`, if a file or a process is to match them.
-        corrected: Set if ``objective`` is only a guess. Traces the objective, and returns ``None``
-            if the guess was right, or else the true setup.
     """
 
     options: Options
@@ -71,13 +75,13 @@ class Setup:
     constraints: KnownConstraints | None
     layers: Callable[[Method], Method]
     on_host: bool
+    runs: int
     caller: Caller | None = None
     objective: TracedObjective | None = None
     host_objective: HostObjective | None = None
     host_reason: str | None = None
     trial: Trial = dataclasses.field(default_factory=Trial)
     described_args: dict[str, str] | None = None
-    corrected: "Callable[[], Setup | None] | None" = None
 
     @property
     def kernel(self) -> FlatKernel:
@@ -99,12 +103,12 @@ class Setup:
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         """The JAX settings under which the method runs."""
-        return _scope(self.layout, self.on_host)
+        return scope_of(self.layout, self.on_host)
 
     def plan_for(self, method: Method) -> Plan:
         """The plan of this run with another method."""
         with self.scope():
-            return _plan(self.layers(method), self.task, self.options)
+            return plan_with(self.layers(method), self.task, self.options)
 
     def value_shape(self, settings: Settings) -> tuple[int, ...]:
         """That of one measurement, in a run with these settings so far."""
@@ -165,56 +169,8 @@ class Setup:
         } | self._restated()
 
 
-def plan_run(
-    layout: Layout,
-    start: Any,
-    options: Options,
-    constraints: KnownConstraints | None,
-    *,
-    traced: bool,
-    runs: int = 1,
-    on_host: bool = False,
-) -> Setup:
-    """All of a setup but its objective. ``start`` is ``None`` if it is not known yet."""
-    method = resolve_method(options.method)
-    budget, steps = read_limits(options)
-    if not isinstance(options.maximize, bool | np.bool_):
-        raise TypeError(f"`maximize` must be True or False, but got {options.maximize!r}.")
-    key = key_words(options.key)
-    key = array_module(key).asarray(key)  # So that every kind of key compiles alike.
-    with _scope(layout, on_host):
-        space = read_space(
-            layout,
-            start,
-            options.bounds,
-            options.projection,
-            options.integer,
-            options.probe_outside,
-            constraints is not None,
-        )
-
-        def flatten(name: str, value: PyTree) -> Any:
-            return layout.per_parameter(name, value).astype(layout.dtype)
-
-        task = Task(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten)
-        coordinates = read_coordinates(
-            layout, start, space, options.scales, options.period, options.log_scale
-        )
-        layers = read_layers(layout, start, space, options, coordinates, constraints)
-        plan = _plan(layers(method), task, options)
-    check_result_size(layout, runs, plan.history_size(options.history))
-    marks = plan.history_marks(options.history)
-    limit = budget or steps
-    if limit and np.ndim(options.history) and np.max(options.history) > limit:  # type: ignore
-        raise ValueError(
-            f"`history` counts {'measurements' if budget else 'iterations'} here, and goes past "
-            f"the run's {limit}. Drop the later points."
-        )
-    planned = (options, layout, start, key, space, method, task, plan, marks, traced)
-    return Setup(*planned, coordinates, constraints, layers, on_host)
-
-
-def _plan(method: Method, task: Task, options: Options) -> Plan:
+def plan_with(method: Method, task: Task, options: Options) -> Plan:
+    """The plan, with the final estimate and the checks that ``options`` ask for."""
     final = options.final_measurements
     if final is not None:
         final = check_count("final_measurements", final, 0)
@@ -227,14 +183,5 @@ def _plan(method: Method, task: Task, options: Options) -> Plan:
     return dataclasses.replace(plan, final=final_count(plan.measurements(plan.length)))
 
 
-def check_result_size(layout: Layout, runs: int, history_points: int) -> None:
-    numbers = runs * (1 + history_points) * layout.size
-    if numbers > MOST_RESULT_NUMBERS:
-        raise ValueError(
-            f"{runs:,} `replications` with {history_points:,} points of `history` would keep "
-            f"{numbers:,} numbers, but the limit is {MOST_RESULT_NUMBERS:,}. Lower one of them."
-        )
-
-
-def _scope(layout: Layout, on_host: bool) -> contextlib.AbstractContextManager[Any]:
+def scope_of(layout: Layout, on_host: bool) -> contextlib.AbstractContextManager[Any]:
     return applied(own_settings(x64=layout.dtype == np.float64) | (on_cpu() if on_host else {}))

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core.checks import is_traced
-from jspsa._core.compiling import SeldomRun
 from jspsa._core.keys import wrap_words
 from jspsa._core.space import Space
-from jspsa._core.structs import PyTree, choose, static, struct
+from jspsa._core.structs import PyTree, choose, static, strongly_typed, struct
 from jspsa._core.threefry import Words, encrypt
+from jspsa._eager import Eager
 from jspsa.estimators.gradient import AT_ONCE
 from jspsa.methods.base import Phase, Settings
 from jspsa.run.trend import Trend
@@ -37,34 +37,39 @@ class PerLane:
     value: PyTree
 
 
-def split_lanes(tree: PyTree) -> tuple[list[PyTree], Callable[[list[PyTree]], PyTree]]:
-    """The ``PerLane`` parts of ``tree``, and a function that puts others in their place."""
-    nodes, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, PerLane))
+def split_lanes(tree: PyTree) -> tuple[PyTree, list[PyTree]]:
+    """``tree`` with its ``PerLane`` nodes emptied, and what they held."""
+    nodes, structure = jax.tree.flatten(tree, is_leaf=_is_per_lane)
+    shared = jax.tree.unflatten(structure, [PerLane(None) if _is_per_lane(n) else n for n in nodes])
+    return shared, [node.value for node in nodes if _is_per_lane(node)]
 
-    def fill(parts: list[PyTree]) -> PyTree:
-        supply = iter(parts)
-        return jax.tree.unflatten(
-            structure, [next(supply) if isinstance(n, PerLane) else n for n in nodes]
-        )
 
-    return [node.value for node in nodes if isinstance(node, PerLane)], fill
+def join_lanes(shared: PyTree, parts: list[PyTree]) -> PyTree:
+    """``shared`` from :func:`split_lanes`, with ``parts`` in place of its ``PerLane`` nodes."""
+    nodes, structure = jax.tree.flatten(shared, is_leaf=_is_per_lane)
+    supply = iter(parts)
+    return jax.tree.unflatten(structure, [next(supply) if _is_per_lane(n) else n for n in nodes])
+
+
+def _is_per_lane(node: PyTree) -> bool:
+    return isinstance(node, PerLane)
 
 
 def without_lanes(value: PyTree) -> PyTree:
     return value.value if isinstance(value, PerLane) else value
 
 
-def lanewise(function: Callable[..., PyTree]) -> SeldomRun:
-    """Compile ``function``, mapped over any ``PerLane`` arguments."""
+def lanewise(function: Callable[..., PyTree]) -> Eager:
+    """For a function that is seldom called. It is mapped over any ``PerLane`` arguments."""
 
     def mapped(*args: PyTree) -> PyTree:
-        parts, fill = split_lanes(args)
+        shared, parts = split_lanes(args)
         if not parts:
             return function(*args)
-        return PerLane(jax.vmap(lambda lane: function(*fill(lane)))(parts))
+        return PerLane(jax.vmap(lambda lane: function(*join_lanes(shared, lane)))(parts))
 
     mapped.__name__ = function.__name__
-    return SeldomRun(mapped)
+    return Eager(mapped)
 
 
 class Streams(NamedTuple):
@@ -156,11 +161,13 @@ class Stepper:
     def point(self, k: jax.Array, carry: Carry, index: jax.Array) -> jax.Array:
         return self.space.confine(self.phase.ask_one(self.method_key(k), k, carry.state, index))
 
-    def measure(self, objective: Objective, k: jax.Array, carry: Carry) -> jax.Array:
+    def measure(
+        self, objective: Objective, k: jax.Array, carry: Carry, vmap: Callable[..., Any] = jax.vmap
+    ) -> jax.Array:
         """The measurements of iteration ``k``, by a JAX function."""
         count = self.phase.num_points
         if count * self.size <= AT_ONCE:
-            return jax.vmap(objective)(self.points(k, carry), self.noise_keys(k))
+            return vmap(objective)(self.points(k, carry), self.noise_keys(k))
         return jax.lax.map(
             lambda index: objective(self.point(k, carry, index), self.noise_key(k, index)),
             jnp.arange(count, dtype=jnp.int32),
@@ -224,18 +231,14 @@ def first_answer(space: Space, x: jax.Array) -> Answer:
 @lanewise
 def begin(phase: Phase, answer: Answer) -> Carry:
     # A weak type would turn strong in the loop, and compile it a second time.
-    state = jax.tree.map(_strong, phase.init(answer.x, answer.settings))
+    state = jax.tree.map(strongly_typed, phase.init(answer.x, answer.settings))
     return Carry(state, answer.tally)
 
 
 @lanewise
 def conclude(phase: Phase, space: Space, carry: Carry, earlier: Answer) -> Answer:
     x = space.snap(phase.answer(carry.state)).astype(earlier.x.dtype)
-    report = jax.tree.map(_strong, phase.report(carry.state))
+    report = jax.tree.map(strongly_typed, phase.report(carry.state))
     return Answer(
         jnp.where(jnp.isfinite(x).all(), x, earlier.x), earlier.settings | report, carry.tally
     )
-
-
-def _strong(leaf: Any) -> jax.Array:
-    return jnp.asarray(leaf, jnp.result_type(leaf))

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jspsa.methods.base import Phase
-from jspsa.results.result import Status
+from jspsa.results.status import Status
 from jspsa.run.cursor import Request, Run, to_host
-from jspsa.run.host_objective import Value
+from jspsa.run.host_objective import Value, as_table
 from jspsa.run.plan import CHECK_SIZE
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import Carry, Stepper
@@ -41,8 +41,7 @@ class StoppableRun(Run):
     """A run that the first stop rule to fire ends.
 
     Attributes:
-        pending: The measurements already made for the next iteration, by index.
-        latest: Those of the last step, if it was made on the host.
+        latest: The measurements of the last step, if the objective is called on the host.
     """
 
     def __init__(
@@ -57,13 +56,12 @@ class StoppableRun(Run):
     ) -> None:
         self.tol, self.target = setup.options.tol, setup.options.target
         started = time.monotonic() - setup.trial.seconds
-        self.deadline = np.inf if max_time is None else started + max_time
         self._wants_to_stop = wants_to_stop
         super().__init__(setup, replication, start, phases)
+        self.deadline = np.inf if max_time is None else started + max_time
         self.rules = RuleState(anchor=setup.start if start is None else start)
-        self.pending: dict[int, Value] = {}
         self._abandoned = 0
-        self.latest: Any = []
+        self.latest: list[Value] = []
         self._last_request: Request | None = None
 
     @property
@@ -109,7 +107,7 @@ class StoppableRun(Run):
 
     def latest_mean(self) -> float:
         """For a callback: the mean of the last step's finite measurements, with the user's sign."""
-        objective, values = self.setup.objective, np.array(self.latest)
+        objective, values = self.setup.objective, as_table(self.latest)
         if objective is not None:
             assert self._last_request is not None
             stepper, carry, k, _ = self._last_request

@@ -1,5 +1,6 @@
 """A measurement in an executor's worker, and a check that the workers' noise does not repeat."""
 
+import functools
 import os
 import socket
 import uuid
@@ -9,6 +10,7 @@ from jspsa._core.notices import notify
 from jspsa._core.objective import Caller
 from jspsa._core.settings import Scoped, applied, current_settings
 from jspsa._tracing.effects import observe
+from jspsa._tracing.generators import live_generators
 
 # A worker gets two tasks within this many, unless there are more workers still.
 _CHECKED_MEASUREMENTS = 64
@@ -16,6 +18,8 @@ _ADVICE = (
     "Give the objective a parameter named `seed`, and draw its noise from "
     "numpy.random.default_rng(seed)."
 )
+# The search is slow, and a worker has imported its simulator by then.
+_generators_at_first_task = functools.cache(live_generators)
 
 
 class Reply(NamedTuple):
@@ -42,9 +46,9 @@ class Task:
         if self.settings is not None or not self.observed:
             with applied(self.settings or {}):
                 return Reply(self.caller(*args))
-        with observe(self.caller.fun, args) as effects:
+        with observe((self.caller.fun, args), _generators_at_first_task()) as effects:
             value = self.caller(*args)
-        return Reply(value, (socket.gethostname(), os.getpid()), tuple(effects.generators))
+        return Reply(value, (socket.gethostname(), os.getpid()), tuple(effects.drawn.values()))
 
 
 class NoiseCheck:

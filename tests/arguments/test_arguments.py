@@ -10,7 +10,7 @@ from scipy.optimize import Bounds
 
 import jspsa
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
+from jspsa.run.options import Options
 
 METHOD = jspsa.methods.spsa(a=0.1, c=0.1)
 

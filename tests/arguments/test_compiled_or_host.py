@@ -27,7 +27,7 @@ from hypothesis import strategies as st
 
 import jspsa
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
+from jspsa.run.options import Options
 
 METHOD = jspsa.methods.spsa(a=0.1, c=0.1)
 GENERATOR = np.random.default_rng(0)
@@ -72,8 +72,6 @@ RANDOM = {
     "rare, from a fresh generator": lambda x: x.sum() + (np.random.default_rng().random() < 1e-9),
     "rare, from deep in an object": lambda x: x.sum() + SIMULATOR.parts["arrivals"].poisson(1e-9),
     "rare, from a spawned one": lambda x: x.sum() + GENERATOR.spawn(1)[0].poisson(1e-9),
-    "a clock": lambda x: x.sum() + (time.time() < 0),
-    "a calendar": lambda x: x.sum() + datetime.datetime.now().year,
     "an iterator": with_counter,
 }
 
@@ -99,6 +97,13 @@ def test_own_randomness_runs_on_the_host_or_is_refused(fun):
     assert not is_compiled(fun)
     with pytest.raises(TypeError, match=r"frozen.*`key`.*`seed`"):
         is_compiled(fun, jit=True)
+
+
+@pytest.mark.parametrize("now", [lambda: time.time() < 0, lambda: datetime.datetime.now().year])
+def test_a_clock_that_changes_no_value_yet_is_a_doubt(now):
+    assert not is_compiled(lambda x: x.sum() + now())
+    with pytest.warns(RuntimeWarning, match="reads a clock"):
+        assert is_compiled(lambda x: x.sum() + now(), jit=True)
 
 
 def pure_objectives():
@@ -347,7 +352,7 @@ def test_a_program_always_computes_what_the_objective_does_now(index, power, fli
 
 def test_jaxprs_that_cannot_be_read_are_still_run_and_never_confused(monkeypatch):
     monkeypatch.setattr("jspsa._tracing.jaxprs.core", None)
-    monkeypatch.setattr("jspsa._tracing.lapack._factorizes", None)
+    monkeypatch.setattr("jspsa._tracing.lapack.factorizes", None)
     x, key = jnp.ones(2), jax.random.key(0)
     assert [setup_of(lambda x, n=n: n * jnp.sum(x)).objective(x, key) for n in (1, 2)] == [2, 4]
 

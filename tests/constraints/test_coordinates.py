@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds
 
 import jspsa
-from jspsa.arguments.units import hessian_for_user
-from jspsa.constraints.coordinates import Coordinates
+from jspsa.constraints.coordinates import Coordinates, hessian_for_user
 
 SPSA = jspsa.methods.spsa(a=0.4, c=0.05)
 START = np.array([5000.0, 40.0, 1e-3])

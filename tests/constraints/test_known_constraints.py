@@ -5,7 +5,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jspsa
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
+from jspsa.run.options import Options
 
 SUM = [[1, 1]]
 

@@ -11,7 +11,9 @@ import pytest
 
 import jspsa
 
-LIVE = types.SimpleNamespace()
+LIVE = types.SimpleNamespace(
+    generator=np.random.default_rng(0), legacy=np.random.RandomState(0), plain=random.Random(0)
+)
 CALLS = itertools.count()
 
 NOISES = {
@@ -26,13 +28,6 @@ NOISES = {
     "rare, from a RandomState": lambda: LIVE.legacy.randn() > 9,
     "rare, from a Random": lambda: LIVE.plain.gauss(0, 1) > 9,
 }
-
-
-@pytest.fixture(autouse=True)
-def visible_generators():
-    """Made for each test, since the search does not see what was frozen after the last."""
-    LIVE.generator, LIVE.legacy = np.random.default_rng(0), np.random.RandomState(0)
-    LIVE.plain = random.Random(0)
 
 
 def trace_gradient(loss):

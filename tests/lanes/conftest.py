@@ -1,28 +1,46 @@
 import jax
+import jax.numpy as jnp
 import pytest
 
-from jspsa.lanes.rewrite import map_last_axis
-from jspsa.run.loops import Tuning
+import jspsa
 
 
 @pytest.fixture(scope="session")
 def both_ways():
-    """``function(lane, shared)`` for each lane: by the whole rewrite, and by ``jax.vmap``.
+    """``function(lane, shared)`` for each lane on the last axis: by ``jit_vmap``, and by JAX.
 
     It runs inside a loop, as an objective does, and so as one kernel wherever that is allowed.
     """
 
     def compare(function, lanes, shared=None):
-        def looped(shared, lane):
+        def looped(lane, shared):
             rows = jax.lax.scan(lambda *_: (None, function(lane, shared)), None, length=1)[1]
             return jax.tree.map(lambda leaf: leaf[0], rows)
 
-        def run(shared, lanes):
-            ours = map_last_axis(looped, shared, lanes)
-            return ours, jax.vmap(function, in_axes=(-1, None), out_axes=-1)(lanes, shared)
-
-        # The barriers stay, as in a real run. Only LLVM's slow passes are left out.
-        options = Tuning(rewrite=True, lanes_last=True, optimised=False).compiler_options()
-        return jax.jit(run, compiler_options=options)(shared, lanes)
+        ours = jspsa.jit_vmap(looped, (-1, None))(lanes, shared)
+        plain = jax.vmap(function, (-1, None))
+        quickly = {"xla_backend_optimization_level": 0}
+        return ours, jax.jit(plain, compiler_options=quickly)(lanes, shared)
 
     return compare
+
+
+@pytest.fixture
+def compiled_text(monkeypatch):
+    """XLA's final program for a call of ``jit_vmap``."""
+
+    def text_of(function, *args, in_axes=0):
+        jit, texts = jax.jit, []
+
+        def spy(f, compiler_options=None, **options):
+            jitted = jit(f, compiler_options=compiler_options, **options)
+            if compiler_options is None:
+                return jitted
+            return lambda *given: texts.append(jitted.lower(*given).compile().as_text())
+
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "jit", spy)
+            jspsa.jit_vmap(function, in_axes)(*map(jnp.asarray, args))
+        return "".join(texts)
+
+    return text_of

@@ -5,7 +5,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.extend.core import jaxpr_as_fun
 
-from jspsa._core.compiling import quick_options
 from jspsa.lanes.alike import with_alike_joined
 
 ANGLES = np.random.default_rng(0).normal(size=(2, 4, 3)).astype(np.float32)
@@ -57,5 +56,5 @@ def test_any_repeated_expression_keeps_its_values(pairs, steps):
         return results
 
     joined = jaxpr_as_fun(with_alike_joined(jax.make_jaxpr(repeated)(ANGLES), [True]))
-    found = jax.jit(joined, compiler_options=quick_options(optimised=False))(ANGLES)
+    found = jax.jit(joined, compiler_options={"xla_backend_optimization_level": 0})(ANGLES)
     np.testing.assert_allclose(found, repeated(ANGLES), atol=1e-5)

@@ -1,5 +1,7 @@
 """A kernel that reads one array under two names must not write over it."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,16 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
+import jspsa
+from jspsa.lanes import mapping
 from jspsa.lanes.barriers import unshared
 from jspsa.lanes.one_kernel import in_one_kernel
-from jspsa.lanes.rewrite import map_last_axis
 from jspsa.lanes.storage import Storage
-from jspsa.run.compiled_loop import may_rewrite
-from jspsa.run.loops import Tuning
 
 ROWS = np.arange(64)
+SHIPPED = mapping._compiler_options(mapping._Way.ACROSS_LANES, optimised=True)
 
 
 def mixed(x, renamed):
@@ -38,8 +38,7 @@ def mixed(x, renamed):
 )
 def test_an_array_is_not_overwritten_while_it_is_read(function):
     numbers = np.random.default_rng(0).integers(-1, 2, (64, 16))
-    options = Tuning(rewrite=True, lanes_last=True).compiler_options()
-    compiled = jax.jit(function, compiler_options=options)
+    compiled = jax.jit(function, compiler_options=SHIPPED)
     for dtype in (np.float32, np.complex64, np.int32, bool):
         x = numbers.astype(dtype)
         np.testing.assert_array_equal(compiled(x), mixed(x, np.asarray))
@@ -55,14 +54,6 @@ def test_no_number_changes(dtype, x64):
 def test_a_key_keeps_its_kind():
     key = jax.random.key(3, impl="rbg")
     assert unshared(key) == key
-
-
-@pytest.mark.parametrize(
-    "inner", [jax.lax.optimization_barrier, jax.grad(jax.checkpoint(jnp.sin))], ids=["own", "remat"]
-)
-def test_an_objective_with_barriers_of_its_own_is_not_rewritten(inner):
-    setup = prepare(lambda x: inner(x[0]), jnp.ones(2), Options(method="spsa", steps=9, jit=True))
-    assert not may_rewrite(setup, "cpu")
 
 
 STEPS = [
@@ -85,9 +76,24 @@ def test_any_program_that_shuffles_its_arrays_equals_vmap(program, width, optimi
         return values[-1][ROWS ^ 3]
 
     lanes = np.random.default_rng(0).uniform(-1, 1, (64, width)).astype(np.float32)
-    ours = jax.jit(
-        lambda x: map_last_axis(run, (), x, optimised=optimised),
-        compiler_options=Tuning(rewrite=True, lanes_last=True, optimised=False).compiler_options(),
-    )
-    expected = jax.jit(jax.vmap(run, (None, -1), -1))((), lanes)
-    np.testing.assert_allclose(ours(lanes), expected, rtol=1e-3, atol=1e-3)
+    ours = jspsa.jit_vmap(run, (None, -1), optimize=optimised)((), lanes)
+    expected = jax.jit(jax.vmap(run, (None, -1)))((), lanes)
+    np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=1e-3)
+
+
+def test_every_argument_of_a_kernel_keeps_a_reader():
+    """Or XLA would abort. Here one is simplified away, one is a constant, and one is empty."""
+    numbers = np.random.default_rng(0).normal(size=(8, 8192)).astype(np.float32)
+
+    def program(x, needless):
+        table, empty = jax.lax.copy_p.bind(numbers), x[:0]
+        return in_one_kernel(
+            lambda: x * table + jnp.where(jnp.bool_(True), x, needless) + empty.sum()
+        )
+
+    compiled = jax.jit(program).lower(numbers, numbers).compile(SHIPPED)
+    np.testing.assert_allclose(compiled(numbers, -numbers), numbers**2 + numbers, atol=1e-5)
+    (name,) = re.findall(r"to_apply=(%[\w.]+).*xla_cpu_small_call", compiled.as_text())
+    (body,) = re.findall(rf"^{name} (.*?)^}}", compiled.as_text(), re.DOTALL | re.MULTILINE)
+    arguments = re.findall(r"(%\S+) = \S+ parameter", body)
+    assert len(arguments) == 3 and all(body.count(argument) > 1 for argument in arguments)

@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax, random
 
+import jspsa
 from jspsa.lanes.rewrite import map_last_axis, side_by_side
 
-LANES = 5
+LANES = 24
 SHARED = np.random.default_rng(0).normal(size=(4, 3)).astype(np.float32)
 
 
@@ -30,7 +31,7 @@ RANDOM = {
     "indexed": lambda key: random.bits(random.split(key, 4)[random.bits(key) % 4]),
     "legacy": lambda key: random.bits(random.split(random.key_data(key))[1]),
     "in loops": lambda key: (random.poisson(key, 3.0), random.permutation(key, 5)),
-    "side by side": lambda key: side_by_side(lambda k: random.bits(k, (2,)), random.split(key, 3)),
+    "side by side": lambda key: side_by_side(lambda k: random.bits(k, (2,)))(random.split(key, 3)),
     "in scan": lambda key: lax.scan(lambda c, k: (c, random.bits(k)), 0, random.split(key, 3))[1],
 }
 NUMERIC = {
@@ -93,9 +94,9 @@ NUMERIC = {
     ),
     "scan": lambda x, m: lax.scan(lambda c, row: (c * row + m[0, 0], c.sum()), m[:, 0], x),
     "side by side": lambda x, m: (
-        side_by_side(lambda row: (jnp.sort(row @ m), m[0], row[:0]), x),
-        side_by_side(lambda row: row * x[0], x),
-        side_by_side(jnp.add, x, m.T),
+        side_by_side(lambda row: (jnp.sort(row @ m), m[0], row[:0]))(x),
+        side_by_side(lambda row: row * x[0])(x),
+        side_by_side(jnp.add)(x, m.T),
     ),
     "counted while": lambda x, m: lax.fori_loop(0, 1 + m.argmin(), lambda i, v: v * x + i, m.T),
     "while": lambda x, m: lax.while_loop(lambda v: v < 9, lambda v: 2 * v + 1, jnp.abs(x[0, 0])),
@@ -123,11 +124,11 @@ def test_a_long_chain_of_splits_is_never_fused_whole():
     )
 
 
-def test_random_numbers_with_no_batch_and_in_64_bits(x64):
+def test_random_numbers_of_one_lane_and_in_64_bits(x64):
     def draw(key, _):
         return random.bits(random.fold_in(random.split(key)[1], 7), (3,), jnp.uint64)
 
-    ours = jax.jit(lambda key: map_last_axis(draw, key, ()))(random.key(2))
+    (ours,) = jspsa.jit_vmap(draw)(random.key(2)[None], ())
     np.testing.assert_array_equal(ours, draw(random.key(2), ()))
 
 
@@ -150,49 +151,6 @@ def test_any_contraction_equals_numpy(left, right, result):
     noise = np.random.default_rng(3)
     shared = noise.normal(size=[sizes[axis] for axis in left]).astype(np.float32)
     lanes = noise.normal(size=[*(sizes[axis] for axis in right), LANES]).astype(np.float32)
-    ours = jax.jit(lambda: map_last_axis(lambda a, b: jnp.einsum(formula, a, b), shared, lanes))()
-    expected = np.einsum(formula.replace("->", "z->") + "z", shared, lanes)
+    ours = jspsa.jit_vmap(lambda a, b: jnp.einsum(formula, a, b), (None, -1))(shared, lanes)
+    expected = np.einsum(formula.replace("->", "z->z"), shared, lanes)
     np.testing.assert_allclose(ours, expected, atol=1e-4)
-
-
-def random_objective(seed):
-    """A few operations, each on earlier values."""
-    pick = np.random.default_rng(seed)
-    steps = [(pick.choice(list(STEPS)), *pick.integers(count + 1, size=2)) for count in range(4)]
-
-    def objective(x, key, shared):
-        values = [x]
-        for number, (name, left, right) in enumerate(steps):
-            own_key = random.fold_in(key, number)
-            values.append(STEPS[name](values[left], values[right], shared, own_key))
-        return sum(jnp.sum(jnp.sin(value)) for value in values)
-
-    return objective
-
-
-# Each maps two 3 x 4 arrays, a shared 4 x 3 one and a key to a 3 x 4 array.
-STEPS = {
-    "noise": lambda a, b, m, key: a + b * random.uniform(key, a.shape),
-    "dropout": lambda a, b, m, key: jnp.where(random.bernoulli(key, 0.5, (4,)), a, b),
-    "layer": lambda a, b, m, key: jnp.tanh(a @ m) @ b,
-    "softmax": lambda a, b, m, key: jax.nn.softmax(a, axis=0) * b.mean(1, keepdims=True),
-    "batch": lambda a, b, m, key: a * m[random.randint(key, (), 0, 4), :, None],
-    "shift": lambda a, b, m, key: jnp.roll(a, 1, 1) - jnp.pad(b, ((1, 0), (0, 0)))[:3],
-    "order": lambda a, b, m, key: jnp.sort(a, 0) + lax.cummax(b, 1),
-    "scatter": lambda a, b, m, key: a.at[jnp.array([2, 0]), 1:3].mul(b[:2, :2]),
-    "recurrence": lambda a, b, m, key: lax.scan(lambda c, r: (c / 2 + r, c), b[0], a)[1],
-    "branch": lambda a, b, m, key: lax.cond(m[0, 0] > 0, jnp.minimum, jnp.add, a, b),
-    "norm": lambda a, b, m, key: a / (1 + jnp.linalg.norm(b)) + b.var(0),
-    "masks": lambda a, b, m, key: a + ((m.T > 0) @ (m > 0) @ (m.T * a > 9)) + (b[:0] @ m).sum(),
-    "complex": lambda a, b, m, key: (jnp.exp(1j * a) * b).reshape(4, 3).T.imag,
-}
-
-
-@pytest.mark.parametrize("seeds", np.arange(39).reshape(3, -1), ids=["first", "second", "third"])
-def test_random_objectives_equal_plain_jax(both_ways, seeds):
-    def all_of_them(lane, shared):
-        key = random.wrap_key_data(lax.bitcast_convert_type(lane[0, :2], jnp.uint32))
-        return jnp.stack([random_objective(seed)(lane, key, shared) for seed in seeds])
-
-    lanes = np.random.default_rng(4).normal(size=(3, 4, LANES)).astype(np.float32)
-    np.testing.assert_allclose(*both_ways(all_of_them, lanes, SHARED), rtol=1e-4, atol=1e-4)

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax import lax, random
 
-from jspsa.lanes.rewrite import map_last_axis
-from jspsa.run.loops import Tuning
+import jspsa
 
 LANES = np.random.default_rng(0).uniform(0.1, 0.9, (20, 8)).astype(np.float32)
 WIDE = np.random.default_rng(1).normal(size=(20, 20)).astype(np.float32) / 20
@@ -44,12 +43,12 @@ BODIES = {
 
 
 @pytest.mark.parametrize(("body", "kernels"), BODIES.values(), ids=BODIES)
-def test_the_outermost_loops_that_call_no_library_become_kernels(body, kernels):
+def test_the_outermost_loops_that_call_no_library_become_kernels(body, kernels, compiled_text):
     def looped(rounds, x):
         return lax.fori_loop(0, rounds, lambda _, x: body(x), x)
 
-    options = Tuning(rewrite=True, lanes_last=True, optimised=False).compiler_options()
-    ours = jax.jit(lambda *both: map_last_axis(looped, *both)).lower(2, LANES).compile(options)
-    assert len(re.findall(r" call\(.*xla_cpu_small_call", ours.as_text())) == kernels
-    expected = jax.jit(jax.vmap(looped, (None, -1), -1), compiler_options=options)(2, LANES)
-    np.testing.assert_allclose(ours(2, LANES), expected, rtol=1e-4, atol=1e-5)
+    text = compiled_text(looped, 2, LANES, in_axes=(None, -1))
+    assert len(re.findall(r" call\(.*xla_cpu_small_call", text)) == kernels
+    ours = jspsa.jit_vmap(looped, (None, -1))(2, LANES)
+    expected = jax.jit(jax.vmap(looped, (None, -1)))(2, LANES)
+    np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=1e-5)

@@ -14,7 +14,8 @@ import jspsa
 from jspsa.drivers.replicate import prepare_batch
 from jspsa.run import compiled_loop as compiled
 from jspsa.run.cursor import Run
-from jspsa.run.setup import Options
+from jspsa.run.options import Options
+from jspsa.run.stepping import split_lanes
 
 NAMES = list(jspsa.methods.FACTORIES)
 BUDGET = 600
@@ -171,9 +172,8 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(name):
     options = Options(method=name, budget=BUDGET, bounds=BOUNDS)
     setup, batch = prepare_batch(loss, jax.tree.map(jnp.asarray, START), options, 16, False)
     cursor = Run(setup, *batch.take(np.arange(8)))
-    assert not compiled.may_rewrite(setup, "gpu")
-    loop = compiled.loop_for(setup.objective.program, compiled.Tuning())
+    loop = compiled.loop_for(setup.objective.program, is_alone=False, optimised=True)
     while cursor.stepping:
-        leaves, structure = jax.tree.flatten(tuple(cursor.next_request()))
+        leaves, structure = jax.tree.flatten(split_lanes(cursor.next_request()))
         check_lowering(loop, structure, tuple(map(jax.typeof, leaves)))
         cursor.pass_over()

@@ -4,8 +4,8 @@ import pytest
 
 import jspsa
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
 from jspsa.parallel import chunk_size
+from jspsa.run.options import Options
 
 METHOD = jspsa.methods.spsa(a=0.5, A=10, c=0.5)
 
@@ -29,23 +29,16 @@ def test_an_unreadable_jaxpr_costs_the_estimate_and_not_the_study(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("count", "size", "width", "lanes_last"),
-    [
-        (1, 2, 1, False),
-        (2, 2, 1, True),
-        (10, 2, 4, True),
-        (20, 2, 8, True),
-        (40, 2, 16, True),
-        (10, 5000, 3, False),
-    ],
+    ("count", "size", "width"),
+    [(1, 2, 1), (2, 2, 1), (10, 2, 4), (20, 2, 8), (40, 2, 16), (10, 5000, 3)],
 )
-def test_few_replications_go_last_unless_their_vectors_are_long(
-    count, size, width, lanes_last, monkeypatch
+def test_few_replications_fill_up_a_vector_unless_their_own_are_long(
+    count, size, width, monkeypatch
 ):
     monkeypatch.setattr(chunk_size, "usable_cores", lambda: 4)
     setup = prepare(lambda x: x @ x, jnp.ones(size), Options(method=METHOD, steps=10**8))
     plan = chunk_size.plan_chunks(setup, count, jax.devices("cpu")[:1], None)
-    assert (plan.width, plan.tuning.lanes_last) == (width, lanes_last)
+    assert plan.width == width
 
 
 def test_filling_a_vector_never_passes_the_memory_limit(monkeypatch):

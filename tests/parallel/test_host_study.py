@@ -240,13 +240,13 @@ jax.config.update("jax_num_cpu_devices", 2)
 cpu, accelerator = jax.devices()
 jax.config.update("jax_default_device", accelerator)
 import jspsa
-from jspsa.run import host_loop as host
-compile_step, used = host._compile, []
+from jspsa.run import exchange as host
+compile_step, used = host._compiled, []
 
 def spying(*args):
     step, one_point = compile_step(*args)
-    def spy(message):
-        reply = step(message)
+    def spy(*message):
+        reply = step(*message)
         used.extend(reply.devices())
         return reply
     return spy, one_point
@@ -256,7 +256,7 @@ def measure(x, key):
     assert jnp.zeros(1).devices() == {accelerator}
     return float(x @ x)
 
-host._compile = spying
+host._compiled = spying
 options = dict(method=jspsa.methods.spsa(a=0.2, c=0.2), steps=3, jit=False, history=2)
 jspsa.minimize(measure, np.ones(2), **options)
 jspsa.replicate(measure, np.ones(2), replications=2, **options)

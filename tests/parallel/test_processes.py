@@ -16,13 +16,11 @@ if cluster:
 else:
     jax.config.update("jax_num_cpu_devices", 4)
 import jspsa
-from jspsa.run import parts
 from jspsa.run.cursor import Run
-record, join, used = Run.record, parts._joined, set()
+record, used = Run.record, set()
 def note(*arrays):
     used.update(d.id for array in arrays if isinstance(array, jax.Array) for d in array.devices())
 Run.record = lambda run, carry, steps: note(carry.value.tally.taken) or record(run, carry, steps)
-parts._joined = lambda *pieces: note(*pieces) or join(*pieces)
 problem = jspsa.problems.fourth_order(3, noise=0.1)
 method = jspsa.methods.spsa(a=0.5, A=10, c=0.5)
 study = jspsa.replicate(problem, problem.x0, method=method, budget=400, history=2, replications=37)

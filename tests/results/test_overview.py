@@ -74,7 +74,7 @@ def test_a_notebook_gets_a_table_in_which_text_stays_text(make):
 
 def test_a_sweep_has_a_row_for_each_cell(make):
     sweep = jspsa.Sweep({"a": (0.1, 0.5), "c": (1, 2, 3)}, tuple(make([n, n]) for n in range(6)))
-    row = sweep_overview(sweep).rows[3]
+    row = sweep_overview(sweep.grid, sweep.studies).rows[3]
     assert (row["a"], row["c"], row["mean"]) == ("0.5", "1", sweep[1, 0].fun.mean())
     assert repr(sweep).startswith("Sweep: 6 cells of 2 replications of spsa")
     assert "12 ended with BUDGET" in repr(sweep)
@@ -84,5 +84,5 @@ def test_a_sweep_has_a_row_for_each_cell(make):
 def test_a_large_sweep_shows_its_best_cells(make, maximize, first):
     studies = [make([n], info={"maximize": maximize}) for n in range(30)]
     studies[0] = dataclasses.replace(studies[0], status=np.array([jspsa.Status.DIVERGED]))
-    rows = sweep_overview(jspsa.Sweep({"a": tuple(range(30))}, tuple(studies))).rows
+    rows = sweep_overview({"a": tuple(range(30))}, studies).rows
     assert len(rows) == 20 and rows[0]["mean"] == first

@@ -4,14 +4,7 @@ import numpy as np
 import pytest
 
 import jspsa
-from jspsa._core.compiling import available
-from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
-from jspsa.methods.calibration.check import StartCheck
 from jspsa.run import compiled_loop as compiled
-from jspsa.run.cursor import Run
-from jspsa.run.loops import Loops, Tuning
-from jspsa.run.stepping import PerLane
 
 GIVEN = jspsa.methods.spsa(a=0.3, c=0.1)
 
@@ -25,9 +18,9 @@ def chosen(monkeypatch):
     """Whether each loop asked for is optimised."""
     seen, loop_for = [], compiled.loop_for
 
-    def spy(program, tuning):
-        seen.append(tuning.optimised)
-        return loop_for(program, tuning)
+    def spy(program, is_alone, optimised):
+        seen.append(optimised)
+        return loop_for(program, is_alone, optimised)
 
     monkeypatch.setattr(compiled, "loop_for", spy)
     return seen
@@ -74,25 +67,56 @@ def test_a_study_resumed_for_its_last_replication_equals_an_unbroken_one(tmp_pat
 
 
 def test_a_repeated_study_starts_at_the_pace_that_it_has_learned(monkeypatch, replicate, reference):
-    slices, advance = [], compiled.CompiledDriver._advance
+    slices, steps = [], compiled.CompiledLoop._steps
     monkeypatch.setattr(compiled, "SLICE_SECONDS", 1000)
     monkeypatch.setattr(
-        compiled.CompiledDriver, "_advance", lambda *call: slices.append(call[3:]) or advance(*call)
+        compiled.CompiledLoop, "_steps", lambda *call: slices.append(call[1].k) or steps(*call)
     )
     for _ in range(2):
         slices.clear()
         np.testing.assert_array_equal(replicate(history=None).x, reference.x)
-    assert {first for first, _ in slices} == {0}
+    assert set(slices) == {0}
 
 
-def test_a_verdict_at_the_last_step_does_not_get_its_loop_optimised():
-    setup = prepare(bowl, jnp.ones(3), Options(method="spsa", budget=5000, jit=True))
-    run = Run(setup, PerLane(np.arange(8)), PerLane(np.ones((8, 3), np.float32)))
-    while not isinstance(run.next_request().stepper.phase, StartCheck):
-        run.pass_over()
-    stepper, carry, *_ = run.next_request()
-    driver = compiled.CompiledDriver(setup, Tuning(rewrite=True, lanes_last=True), runs=1000)
-    assert not driver._own_loop(stepper, carry).optimised
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_study_compiles_each_phase_once_on_any_number_of_cores(cores, monkeypatch, compilations):
+    monkeypatch.setattr("jspsa.parallel.chunk_size.usable_cores", lambda: cores)
+    with compilations() as names:
+        jspsa.replicate(
+            lambda x: jnp.dot(x, x) * 1.125 + cores,
+            jnp.ones(1),
+            method="spsa",
+            budget=200,
+            replications=4,
+        )
+    assert names.count("jit(_loop)") == 3
+
+
+@pytest.mark.parametrize("crn", [False, True])
+def test_a_studys_final_estimate_is_the_mean_of_fresh_measurements(crn):
+    def loss(x, key):
+        return jnp.sum((x + 1) ** 2) + jax.random.uniform(key)
+
+    options = {"method": GIVEN, "crn": crn, "steps": 9, "replications": 8}
+    study = jspsa.replicate(loss, jnp.ones(3), final_measurements=400, **options)
+    error = (1 / 12 / 400) ** 0.5
+    np.testing.assert_allclose(study.fun, ((study.x + 1) ** 2).sum(1) + 0.5, atol=4 * error)
+    np.testing.assert_allclose(study.fun_se, error, rtol=0.1)
+
+
+def test_a_studys_first_replication_takes_the_steps_of_a_single_run(optimised):
+    def loss(x, key):
+        def serve(wait, draws):
+            return jnp.maximum(wait + draws[0] * jax.nn.sigmoid(x[0]) - draws[1], 0), wait
+
+        waits = jax.lax.scan(serve, 0.0, jax.random.exponential(key, (20, 2)))[1]
+        return waits.mean() + jnp.sum((x - 1) ** 2)
+
+    options = {"method": jspsa.methods.spsa(a=0.1, c=0.1), "steps": 20}
+    study = jspsa.replicate(loss, jnp.zeros(2), replications=2, **options)
+    single = jspsa.minimize(loss, jnp.zeros(2), **options)
+    np.testing.assert_allclose([*study.x[0], study.fun[0]], [*single.x, single.fun], rtol=1e-4)
+    assert study.fun[0] != study.fun[1]
 
 
 def test_an_objective_that_may_loop_for_long_is_always_optimised(chosen):
@@ -103,31 +127,11 @@ def test_an_objective_that_may_loop_for_long_is_always_optimised(chosen):
     assert set(chosen) == {True}
 
 
-@pytest.mark.parametrize("replications", [None, 1])
-def test_compiling_ahead_makes_just_the_programs_that_the_run_uses(
-    monkeypatch, compilations, replications
-):
-    def programs(scale):
-        with compilations() as names:
-            options = {"method": "spsa", "budget": 200, "jit": True}
-            if replications:
-                jspsa.replicate(
-                    lambda x: scale * x @ x, jnp.ones(3), replications=replications, **options
-                )
-            else:
-                jspsa.minimize(lambda x: scale * x @ x, jnp.ones(3), **options)
-        return names.count("jit(_loop)") + names.count("jit(measure)")
-
-    ahead = programs(1.25)
-    monkeypatch.setattr(compiled, "compile_ahead", lambda *_: None)
-    assert ahead == programs(1.75) > 1
-
-
 def test_a_failed_cpu_rewrite_falls_back_with_a_warning(
     monkeypatch, optimised, problem, usual, reference, assert_close
 ):
     expected = reference[0].x
-    monkeypatch.setattr("jspsa.run.loops.map_last_axis", None)
+    monkeypatch.setattr("jspsa.lanes.mapping.map_last_axis", None)
     with pytest.warns(RuntimeWarning, match="CPU tuning failed"):
         result = jspsa.minimize(lambda x, key: problem(x, key) * 1, problem.x0, **usual)
     assert_close(result.x, expected)
@@ -145,20 +149,3 @@ def test_jaxs_checks_pass_a_sound_objective_and_catch_an_unsound_one(jit):
             minimize(lambda x: jnp.log(-x[0]))
         with pytest.raises(ValueError, match="rank_promotion"):
             minimize(lambda x: jnp.sum(jnp.eye(3) + x))
-
-
-@pytest.mark.parametrize(("depth", "is_newer"), [(3, False), (12, True)])
-def test_a_long_chain_of_gathers_is_kept_from_the_older_generator(depth, is_newer, monkeypatch):
-    def loss(x):
-        for number in range(depth):
-            x = jax.jit(lambda x, flip=number % 3 + 1: x + x[np.arange(4) ^ flip])(x) / 2
-        return jnp.sum((x - 1) ** 2)
-
-    chosen, jit = [], jax.jit
-    setup = prepare(loss, jnp.ones(4), Options(method="spsa", steps=9, jit=True))
-    loops = Loops.of(setup.objective.program)
-    monkeypatch.setattr(jax, "jit", lambda f, **k: chosen.append(k["compiler_options"]) or jit(f))
-    loops.loop(Tuning(rewrite=True))
-    loops.measure(batched=False, optimised=False)
-    newer = [options.get("xla_cpu_use_fusion_emitters") for options in chosen]
-    assert newer == [is_newer if available({"xla_cpu_use_fusion_emitters": True}) else None] * 2

@@ -133,7 +133,7 @@ def test_a_subprocess_can_be_the_objective():
 
 def test_many_large_probes_are_built_one_at_a_time(monkeypatch):
     whole = minimize()
-    monkeypatch.setattr("jspsa.run.host_loop.MOST_NUMBERS_AT_ONCE", 0)
+    monkeypatch.setattr("jspsa.run.exchange.MOST_NUMBERS_AT_ONCE", 0)
     np.testing.assert_allclose(minimize().x, whole.x, rtol=1e-12)
 
 

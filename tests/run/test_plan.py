@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 import jspsa
 from jspsa.arguments.compiled_or_host import prepare
-from jspsa.arguments.options import Options
+from jspsa.run.options import Options
 
 
 @given(st.integers(60, 10**6), st.integers(1, 4), st.booleans())

@@ -15,7 +15,7 @@ from jspsa._core.keys import KeyLike
 from jspsa.applications.svm.classifiers import SparseSVC
 from jspsa.drivers.minimize import minimize
 from jspsa.methods.first_order import spsa
-from jspsa.results.result import Status
+from jspsa.results.status import Status
 
 # A unit of the search is a factor of 10 in beta but of 2 in alpha, to which a score is more keen.
 _FACTORS = np.array([10.0, 2.0])

@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._core.compiling import at_last_step
 from jspsa._core.structs import static, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
@@ -51,7 +50,9 @@ class StartCheck(Phase):
         places = jnp.arange(constants.MOST_CHECK_PAIRS)
         values = jnp.where(places == k, tamed(values)[:, None], state.values)
         is_last = k + 1 == self.steps
-        chosen = at_last_step(is_last, lambda: self._choose(values, places <= k), state.chosen)
+        chosen = jax.lax.cond(
+            is_last, lambda: self._choose(values, places <= k), lambda: state.chosen
+        )
         return state._replace(values=values, chosen=chosen)
 
     def _choose(self, values: jax.Array, made: jax.Array) -> jax.Array:

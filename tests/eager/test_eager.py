@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax import lax
 
-from jspsa._core.compiling import SeldomRun
 from jspsa._core.keys import wrap_words
-from jspsa._eager.program import call_once, interpreted
+from jspsa._eager import Eager
 from jspsa._eager.rules import RULES
 from jspsa._tracing.jaxprs import Fingerprint
 
@@ -19,7 +18,12 @@ FLOATS = arrays(np.float32, (2, 3), elements=SIZES | SIZES.map(lambda size: -siz
 INTEGERS = arrays(np.int32, (2, 3))
 
 
-@SeldomRun
+def in_numpy(function, *args):
+    results = Eager(function)(*args)
+    assert {type(leaf) for leaf in jax.tree.leaves(results)} == {np.ndarray}
+    return results
+
+
 def everything(x, y, m, n):
     u, v = m.astype(jnp.uint32), n.astype(jnp.uint32)
     keys = jax.vmap(wrap_words)(u.T)
@@ -73,16 +77,13 @@ def everything(x, y, m, n):
 
 @given(FLOATS, FLOATS, INTEGERS, INTEGERS)
 def test_numpy_gives_what_xla_gives(x, y, m, n):
-    results = zip(
-        interpreted(everything, x, y, m, n)(x, y, m, n), everything(x, y, m, n), strict=True
-    )
+    results = zip(in_numpy(everything, x, y, m, n), jax.jit(everything)(x, y, m, n), strict=True)
     for index, (ours, theirs) in enumerate(results):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), index
         rounding = {"rtol": 1e-5, "atol": 1e-37} if ours.dtype.kind == "f" else {"rtol": 0}
         np.testing.assert_allclose(1.0 * ours, 1.0 * np.asarray(theirs), err_msg=index, **rounding)
 
 
-@SeldomRun
 def of_matrices(square, tall):
     definite, heavy = square @ square.T + jnp.eye(len(square)), square + 9 * jnp.eye(len(square))
     vectors, values = lax.linalg.eigh(definite)
@@ -104,21 +105,23 @@ def of_matrices(square, tall):
 @pytest.mark.parametrize("size", [1, 5, 101])
 def test_numpy_gives_the_products_and_factors_that_xla_gives(size, x64):
     square, tall = np.split(np.random.default_rng(0).normal(size=(size, size + 2)), [size], 1)
-    ours = interpreted(of_matrices, square, tall)(square, tall)
-    for index, pair in enumerate(zip(ours, of_matrices(square, tall), strict=True)):
+    ours = in_numpy(of_matrices, square, tall)
+    for index, pair in enumerate(zip(ours, jax.jit(of_matrices)(square, tall), strict=True)):
         np.testing.assert_allclose(*pair, rtol=1e-7, atol=1e-10, err_msg=index, strict=True)
 
 
 def test_a_factorization_that_fails_gives_nan():
-    factors = SeldomRun(lambda x: [lax.linalg.cholesky(x), lax.linalg.eigh(x * np.nan)[1]])
+    def factors(x):
+        return lax.linalg.cholesky(x), lax.linalg.eigh(x * np.nan)[1]
+
     matrix = -np.eye(3, dtype=np.float32)
-    cholesky, values = interpreted(factors, matrix)(matrix)
+    cholesky, values = in_numpy(factors, matrix)
     assert np.isnan(np.diag(cholesky)).all() and np.isnan(values).all()
 
 
 def test_those_comparisons_cover_every_rule():
     def operations(function, *args):
-        return Fingerprint(function.jitted_for(*args).trace(*args).jaxpr, []).operations
+        return Fingerprint(jax.make_jaxpr(function)(*args), []).operations
 
     args = [np.ones((2, 3), dtype) for dtype in ("float32", "float32", "int32", "int32")]
     tested = operations(everything, *args) | operations(of_matrices, np.eye(3), np.ones((3, 2)))
@@ -142,20 +145,23 @@ def test_those_comparisons_cover_every_rule():
     ],
 )
 def test_a_program_that_numpy_might_get_wrong_is_compiled(function):
-    x, seldom = np.float32([-3, 1, 5]), SeldomRun(function)
-    assert interpreted(seldom, x) is None
-    np.testing.assert_array_equal(call_once(seldom, x), seldom(x))
+    x = np.float32([-3, 1, 5])
+    found = Eager(function)(x)
+    assert isinstance(found, jax.Array)
+    np.testing.assert_array_equal(found, jax.jit(function)(x))
 
 
 def test_settings_that_change_a_program_are_heeded():
-    draw = SeldomRun(lambda words: jax.random.bits(wrap_words(words), (3,), jnp.uint32) + 0.5)
+    def draw(words):
+        return jax.random.bits(wrap_words(words), (3,), jnp.uint32) + 0.5
+
     words = np.uint32([1, 2])
     for partitionable, x64 in [(True, False), (False, False), (True, True)]:
         with jax.threefry_partitionable(partitionable), jax.enable_x64(x64):
-            np.testing.assert_array_equal(call_once(draw, words), draw(words), strict=True)
+            np.testing.assert_array_equal(Eager(draw)(words), draw(words), strict=True)
 
 
 def test_a_sum_does_not_depend_on_how_its_terms_lie_in_memory():
     x = np.random.default_rng(0).normal(size=(300, 5)).astype(np.float32)
-    total = SeldomRun(lambda x: x.sum(0))
-    np.testing.assert_array_equal(call_once(total, x), call_once(total, np.asfortranarray(x)))
+    total = Eager(lambda x: x.sum(0))
+    np.testing.assert_array_equal(total(x), total(np.asfortranarray(x)))
