@@ -34,7 +34,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="RECORD",
         help="an EDF, BDF or CSV file, or a WFDB record (default: an example ECG)",
     )
-    add("--rate", type=float, metavar="HZ", help="samples a second, for a CSV with no time column")
+    add("--rate", type=float, metavar="HZ", help="samples a second, for a CSV that does not tell")
     add(
         "--leads",
         type=lambda text: [name.strip() for name in text.split(",")],
@@ -50,7 +50,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="EXTENSION",
         help="the annotation file that marks the beats (default: atr if there, else the detector)",
     )
-    fiducials("--detect", action="store_true", help="use the detector, in the first lead")
+    fiducials("--detect", action="store_true", help="use the detector")
     add("--classes", type=int, default=4, metavar="N", help="how many classes (default 4)")
     outliers = parser.add_mutually_exclusive_group().add_argument
     outliers(
@@ -79,7 +79,8 @@ def run(arguments: argparse.Namespace) -> None:
         if file.exists() and record.is_file() and file.samefile(record):
             raise ValueError(f"{file} is the recording itself. Write to another file.")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MissingBeatsWarning)  # The summary says the same.
+        # The summary says the same, except for which leads have gaps.
+        warnings.filterwarnings("ignore", "(?!.*`in_gap`)", MissingBeatsWarning)
         beats = read_beats(
             arguments.record,
             leads=arguments.leads,

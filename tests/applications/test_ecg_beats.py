@@ -20,12 +20,15 @@ def test_beats_in_gaps_and_at_edges_are_left_out_and_listed(synthetic_ecg):
     signals, fiducials = synthetic_ecg(1000)
     signals[5000:8000, 0] = np.nan
     signals[12_503, 1] = np.nan  # Between two of the beat's 33 samples.
-    beats = cut_beats(signals[:29_600], 1000, fiducials=fiducials, labels=np.arange(30))
+    with pytest.warns(UserWarning, match="4 beats are left out.*lead 0"):
+        beats = cut_beats(signals[:29_600], 1000, fiducials=fiducials, labels=np.arange(30))
     assert beats.in_gap.tolist() == [5500, 6500, 7500, 12_500]
     assert beats.at_edge.tolist() == [29_500]
     np.testing.assert_array_equal(beats.times, beats.labels + 0.5)
     assert np.isfinite(beats.points).all()
-    np.testing.assert_array_equal(cut_beats(signals[:29_600], 1000).samples, beats.samples)
+    with pytest.warns(UserWarning, match="4 beats are left out"):
+        detected = cut_beats(signals[:29_600], 1000)
+    np.testing.assert_array_equal(detected.samples, beats.samples)
 
 
 def test_bad_signals_are_named(synthetic_ecg):

@@ -60,7 +60,7 @@ def test_beats_are_followed_through_a_change_of_gain(ecg):
 def test_noise_is_refused_but_a_fast_run_of_wide_beats_is_not():
     time = np.arange(30 * RATE) / RATE
     noise = np.random.default_rng(0).normal(0, 0.01, len(time))
-    with pytest.raises(ValueError, match="no beat that stands out"):
+    with pytest.raises(ValueError, match="no rhythm of beats that stand out"):
         cut_beats(noise, RATE)
     fast = np.exp(-(((time % 0.3 - 0.15) / 0.03) ** 2)) + noise
     np.testing.assert_allclose(cut_beats(fast, RATE).times, np.arange(0.15, 30, 0.3), atol=0.01)

@@ -124,7 +124,7 @@ def test_a_header_that_wfdb_cannot_parse_for_its_name_is_explained(record, name)
     [
         ("II mV,RESP mV,PLETH mV,ABP mV,CVP mV,Resp_chest mV,PPG1 mV,V mV", "II V"),
         ("ch1 mV,ch2 uV,Respiration mV,BP mV,foo mmHg,bar NU", "ch1 ch2"),
-        ("MLII mV,A-S mV,Fz uV,foo uV", "MLII A-S"),
+        ("MLII mV,A-S mV,Fz uV,foo uV", "MLII"),
         ("foo uV,ECG1 ,ECG_HR ,ecg_quality ,x ", "ECG1"),
         ("a ,b ,SpO2 ", "a b"),
     ],

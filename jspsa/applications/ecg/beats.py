@@ -1,6 +1,7 @@
 """Cuts an ECG into beats: 33 samples a lead around each fiducial point."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from jspsa._core.checks import check_number
-from jspsa.applications.ecg.detection import detect_beats, silences
+from jspsa.applications.ecg.detection import detect_in_leads, silences
 
 #: Seconds from the fiducial point. They span 267 ms, the QRS complex, at any sampling rate.
 OFFSETS = np.arange(-16, 17) / 120
@@ -75,8 +76,8 @@ def cut_beats(
         signals: The shape (samples,) or (samples, leads). NaN marks a gap.
         rate: Samples per second.
         fiducials: Each beat's index into ``signals``. By default SleepECG's detector finds them in
-            the first lead, which needs the ``ecg`` extra. A warning names any stretch of over 3 s
-            in which it finds none.
+            the first lead that has samples at each time, which needs the ``ecg`` extra. A warning
+            names any stretch of over 3 s in which it finds none.
         labels: A label for each of ``fiducials``, to carry along.
         leads: A name for each lead.
 
@@ -87,6 +88,7 @@ def cut_beats(
         ((2, 33), array([3]))
     """
     beats = cut_quietly(signals, rate, fiducials, labels, leads)
+    warn_of_gaps(beats, _checked_signals(signals, leads)[0])
     if fiducials is None:
         warn_of_silence(beats)
     return beats
@@ -104,7 +106,7 @@ def cut_quietly(
     filtered = np.stack([_remove_baseline(lead, rate) for lead in signals.T], axis=1)
     if fiducials is None and labels is not None:
         raise ValueError("`labels` needs the `fiducials` that they belong to.")
-    samples = detect_beats(filtered[:, 0], rate) if fiducials is None else _as_indices(fiducials)
+    samples = detect_in_leads(filtered.T, rate) if fiducials is None else _as_indices(fiducials)
     if labels is not None and np.shape(labels) != samples.shape:
         raise ValueError(
             f"`labels` must hold a label for each of the {len(samples)} fiducial points, but has "
@@ -136,7 +138,7 @@ def cut_quietly(
         float(rate),
         samples[at_edge],
         samples[in_gap],
-        silences(filtered[:, 0], samples, rate),
+        silences(np.fmax.reduce(filtered, axis=1), samples, rate),
         labels_of(at_edge),
         labels_of(in_gap),
     )
@@ -157,6 +159,20 @@ def warn_of_silence(beats: Beats) -> None:
         warnings.warn(
             f"The detector found no beats in lead {beats.leads[0]} {describe_silences(beats)}. "
             "That is a pause or a loss of signal: look at it, or put another lead first.",
+            MissingBeatsWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_gaps(beats: Beats, signals: np.ndarray, offset: int = 0) -> None:
+    """Of beats that only some leads lack, since other leads would keep them."""
+    missing = ~np.isfinite(signals[beats.in_gap - offset])
+    missing = missing[missing.any(axis=1) & ~missing.all(axis=1)]
+    if len(missing):
+        names = ", ".join(itertools.compress(beats.leads, missing.any(axis=0)))
+        warnings.warn(
+            f"{len(beats.in_gap)} beats are left out as `in_gap`, {len(missing)} of them because "
+            f"lead {names} has no samples there. To keep those, choose only the other `leads`.",
             MissingBeatsWarning,
             stacklevel=3,
         )

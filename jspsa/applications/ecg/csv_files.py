@@ -9,16 +9,21 @@ import numpy as np
 
 from jspsa.applications.ecg import csv_values
 from jspsa.applications.ecg.csv_rows import Row, read_rows, sample
-from jspsa.applications.ecg.csv_times import ASK_FOR_RATE, TIME_UNITS, place_rows
+from jspsa.applications.ecg.csv_settings import is_setting, stated_rate, stated_units
+from jspsa.applications.ecg.csv_times import ASK_FOR_RATE, RATE_TOLERANCE, TIME_UNITS, place_rows
 from jspsa.applications.ecg.csv_values import is_clock, is_missing, is_number, is_value
-from jspsa.applications.ecg.leads import is_named_as_ecg, is_unit, millivolts, words
+from jspsa.applications.ecg.leads import counts, is_named_as_ecg, is_unit, millivolts, words
 from jspsa.applications.ecg.recording import Columns, Signal
 
 _TIME_NAME = re.compile(r"t|(elapsed |date ?)?(time ?(stamps?)?|zeit|temps|tiempo|tempo)|elapsed")
 _NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity)|na|#?n/a|null|#[a-z/0]+[!?]", re.IGNORECASE)
+_OTHER_UNIT = r"hh?:mm|nu$|adu$|sample|[\d.]+ ?m?s(ec)?$"
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 # Without times, a longer run of empty rows may as well be samples that are missing.
 _MOST_EMPTY_ROWS = 10
+# A wider table holds beats if its columns vary from row to row by this share of their variance.
+_MOST_LEADS, _JUMPY = 16, 0.25
+_IF_BEATS = "If each row is a beat, it is no recording: pass the rows to `minimax_classes`."
 
 
 class _Column(NamedTuple):
@@ -35,15 +40,17 @@ class CsvFile(Columns):
     def __init__(self, path: Path, rate: float | None) -> None:
         self.path = path
         try:
-            columns, lines = _read_columns(read_rows(path))
+            columns, lines, above = _read_columns(read_rows(path))
             self.measured, clocks = _split_off_clocks(columns)
-            rate, numbers = _timing(clocks, lines, rate)
+            _check_rows_are_samples(self.measured)
+            rate, numbers = _timing(clocks, lines, rate, stated_rate(above))
+            units = _units(self.measured, len(columns), above)
         except ValueError as error:
             raise self._refusal(str(error)) from None
         placed = np.full((len(self.measured), numbers[-1] + 1), np.nan)
         placed[:, numbers] = [column.values for column in self.measured]
-        signals = [Signal(c.name or str(index), c.unit) for index, c in enumerate(self.measured)]
-        super().__init__(signals, list(placed), rate)
+        names = [column.name or str(index) for index, column in enumerate(self.measured)]
+        super().__init__(list(map(Signal, names, units)), list(placed), rate)
 
     def read(self, channels: list[int], frames: range) -> list[np.ndarray]:
         for channel in channels:
@@ -55,8 +62,8 @@ class CsvFile(Columns):
         return ValueError(f"Cannot read {self.path} as a CSV file: {cause}")
 
 
-def _read_columns(rows: list[Row]) -> tuple[list[_Column], list[int]]:
-    """The columns of numbers and of times, and the line of each of their rows."""
+def _read_columns(rows: list[Row]) -> tuple[list[_Column], list[int], list[Row]]:
+    """The columns of numbers and of times, the line of each of their rows, and the rows above."""
     places = _places_of_values(sample(rows))
     above, body = _split_off_titles(rows, places)
     width = collections.Counter(len(row.cells) for row in sample(body)).most_common(1)[0][0]
@@ -64,7 +71,7 @@ def _read_columns(rows: list[Row]) -> tuple[list[_Column], list[int]]:
     if len(body) <= width:
         raise ValueError(
             f"it has {width} columns and only {len(body)} rows of numbers. "
-            "Each lead must be a column: if the leads are its rows, transpose it."
+            f"Each lead must be a column: if the leads are its rows, transpose it. {_IF_BEATS}"
         )
     headings = _headings(above, width)
     for row in body:
@@ -80,7 +87,7 @@ def _read_columns(rows: list[Row]) -> tuple[list[_Column], list[int]]:
             columns.append(_Column("time", "s", csv_values.as_seconds(cells), None))
         elif place in places or is_named_as_ecg(name):
             columns.append(_Column(name, unit, *csv_values.as_numbers(cells, lines)))
-    return columns, lines
+    return columns, lines, above
 
 
 def _places_of_values(rows: list[Row]) -> list[int]:
@@ -134,7 +141,11 @@ def _numbers_the_columns(row: Row, later: list[Row]) -> bool:
 
 def _headings(above: list[Row], width: int) -> list[tuple[str, str]]:
     """Each column's name and unit, from the last rows above the samples that could hold them."""
-    rows = [cells for row in above if (cells := _heading_cells(row.cells, width))]
+    rows = [
+        cells
+        for row in above
+        if not is_setting(row) and (cells := _heading_cells(row.cells, width))
+    ]
     units = [""] * width
     if rows and all(is_missing(cell) or _is_unit_cell(cell) for cell in rows[-1]):
         units = [cell.strip("()[]") for cell in rows.pop()]
@@ -145,19 +156,21 @@ def _headings(above: list[Row], width: int) -> list[tuple[str, str]]:
 
 def _heading_cells(cells: list[str], width: int) -> list[str] | None:
     cells = [cells[0].lstrip("#% "), *cells[1:]]
+    if width == len(cells) == 1:  # A single column has no delimiter, as in `Lead,Lead I`.
+        cells = [re.sub(r"(?i)^lead[,;:]\s*", "", cells[0])]
     if len(cells) > width:  # Spaces as delimiters split off a comment's mark, and each unit.
         cells = re.sub(r"\n(?=[(\[])", " ", "\n".join(cells).strip("\n")).split("\n")
-    is_setting = any(
+    has_value = any(
         is_value(cell) and not (cell.isdigit() and int(cell) <= width) for cell in cells
     )
     is_rule = all(re.fullmatch(r"[-=_*]*", cell) for cell in cells)
     too_wide = len(cells) > 1 and width == 1 and not is_named_as_ecg(cells[0])
-    return None if len(cells) < width or is_setting or is_rule or too_wide else cells
+    return None if len(cells) < width or has_value or is_rule or too_wide else cells
 
 
 def _is_unit_cell(cell: str) -> bool:
     cell = cell.strip("()[]").casefold()
-    return is_unit(cell) or cell in TIME_UNITS or bool(re.match(r"hh?:mm|nu$|adu$|sample", cell))
+    return is_unit(cell) or cell in TIME_UNITS or bool(re.match(_OTHER_UNIT, cell))
 
 
 def _name_and_unit(heading: str, unit: str) -> tuple[str, str]:
@@ -165,6 +178,8 @@ def _name_and_unit(heading: str, unit: str) -> tuple[str, str]:
     heading = " ".join(heading.split())
     if heading.casefold() in TIME_UNITS and heading.casefold() not in ("s", "min"):
         return "time", heading
+    if millivolts(heading.strip("()[]")) and len(heading) > 1:
+        return "", heading.strip("()[]")
     found = re.fullmatch(r"(.+?)(?: ?[(\[/] ?([^(\[/]+?) ?[)\]]?|(?: in |[_ .])([^_ .]+))", heading)
     if found:
         name, bracketed, suffix = found.groups()
@@ -185,7 +200,7 @@ def _split_off_clocks(columns: list[_Column]) -> tuple[list[_Column], list[_Colu
         is_named = bool(_TIME_NAME.fullmatch(words(column.name)))
         is_steady = len(moves) > 10 and abs(np.sign(moves).mean()) > 0.98
         is_counter = np.mean(steps == 1) > 0.9
-        if is_counter and (steps < 0).any() and not is_named:
+        if (steps < 0).any() and not is_named and counts(column.values):
             continue  # It wraps round, and tells nothing.
         if not (is_named or is_steady):
             measured.append(column)
@@ -197,13 +212,45 @@ def _split_off_clocks(columns: list[_Column]) -> tuple[list[_Column], list[_Colu
     return measured, [column for _, column in sorted(clocks, key=lambda entry: entry[0])]
 
 
+def _check_rows_are_samples(columns: list[_Column]) -> None:
+    """A signal changes little from one sample to the next, and one beat need not follow another."""
+    if len(columns) <= _MOST_LEADS:
+        return
+    table = np.ma.masked_invalid([column.values for column in columns])
+    if np.ma.median(np.ma.diff(table).var(axis=1) / (2 * table.var(axis=1))) > _JUMPY:
+        raise ValueError(
+            f"its rows do not continue one another, so its {len(columns)} columns are not leads. "
+            + _IF_BEATS
+        )
+
+
+def _units(signals: list[_Column], width: int, above: list[Row]) -> list[str]:
+    """Each one's own, or else the one stated above them."""
+    own = [column.unit for column in signals]
+    stated = [] if any(map(millivolts, own)) else stated_units(above)
+    if len(set(map(millivolts, stated))) > 1 and len(stated) != len(signals):
+        raise ValueError(
+            f"it states the units {', '.join(stated)} above its {width} columns, and not which is "
+            "whose. Put each in its column's name, as in `II (uV)`."
+        )
+    stated = stated if len(stated) == len(own) else (stated or [""])[:1] * len(own)
+    return [mine or general for mine, general in zip(own, stated, strict=True)]
+
+
 def _timing(
-    clocks: list[_Column], lines: list[int], rate: float | None
+    clocks: list[_Column], lines: list[int], rate: float | None, stated: float | None
 ) -> tuple[float, np.ndarray]:
+    if rate is not None and stated is not None and abs(rate / stated - 1) > RATE_TOLERANCE:
+        raise ValueError(
+            f"it states a rate of {stated:g} Hz, but `rate` (--rate) is {rate:g} Hz. Leave out "
+            "the rate, or correct the file if that is wrong."
+        )
+    rate = rate or stated
     if clocks:
         if clocks[0].fault:
             raise ValueError(clocks[0].fault)
-        return place_rows(clocks[0].values, TIME_UNITS.get(clocks[0].unit.casefold()), lines, rate)
+        unit = TIME_UNITS.get(clocks[0].unit.casefold())
+        return place_rows(clocks[0].values, unit, lines, rate, stated is not None)
     if rate is None:
         raise ValueError(f"it has no time column of numbers or clock times. {ASK_FOR_RATE}")
     skipped = np.diff(lines) - 1

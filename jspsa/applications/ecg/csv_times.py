@@ -16,15 +16,18 @@ TIME_UNITS = {
 }
 # The rates at which an ECG may be sampled span less than a factor of 1000, so one unit fits.
 _SLOWEST, _FASTEST = 25, 20_000
-_RATE_TOLERANCE = 0.01
+RATE_TOLERANCE = 0.01
 _MOST_MISSING = 20_000_000
 ASK_FOR_RATE = "Give the samples per second as `rate` (--rate)."
 
 
 def place_rows(
-    times: np.ndarray, unit: float | None, lines: list[int], rate: float | None
+    times: np.ndarray, unit: float | None, lines: list[int], rate: float | None, is_stated: bool
 ) -> tuple[float, np.ndarray]:
-    """The rate, and each row's sample number. ``unit`` is in seconds, where the file gives it."""
+    """The rate, and each row's sample number.
+
+    ``unit`` is in seconds, where the file gives it. If ``is_stated``, the file gave ``rate`` too.
+    """
     steps = np.diff(times)
     if np.isnan(times).any():
         raise ValueError(
@@ -65,21 +68,26 @@ def place_rows(
         numbers, step = np.arange(len(times)), steps.mean()
     own_rate, uncertainty = 1 / (step * unit), 2 * errors.max() / elapsed[-1] + 1e-9
     if rate is None:
-        return _simplest(own_rate, uncertainty), numbers
-    if abs(rate / own_rate - 1) > _RATE_TOLERANCE + min(uncertainty, longest / elapsed[-1]):
+        return simplest(own_rate, uncertainty), numbers
+    if abs(rate / own_rate - 1) > RATE_TOLERANCE + min(uncertainty, longest / elapsed[-1]):
+        source = "the rate that it states" if is_stated else "`rate` (--rate)"
         raise ValueError(
-            f"its times give {own_rate:.5g} Hz, but `rate` (--rate) is {rate:g} Hz. "
+            f"its times give {own_rate:.5g} Hz, but {source} is {rate:g} Hz. "
             "Leave out the rate, or remove the time column if that is wrong."
         )
     return rate, numbers
 
 
+def is_plausible(rate: float) -> bool:
+    return _SLOWEST < rate < _FASTEST
+
+
 def _plausible_unit(step: float) -> float | None:
-    fitting = (unit for unit in (1, 1e-3, 1e-6, 1e-9) if _SLOWEST < 1 / (step * unit) < _FASTEST)
+    fitting = (unit for unit in (1, 1e-3, 1e-6, 1e-9) if is_plausible(1 / (step * unit)))
     return next(fitting, None)
 
 
-def _simplest(rate: float, uncertainty: float) -> float:
+def simplest(rate: float, uncertainty: float) -> float:
     """The rate with the fewest decimals that the times allow: 360 rather than 360.0003."""
     rounded = (round(float(rate), digits) for digits in range(10))
     return next((simple for simple in rounded if abs(simple / rate - 1) <= uncertainty), rate)

@@ -1,4 +1,4 @@
-"""Finds the beats in one lead with SleepECG's detector, and the stretches that have none.
+"""Finds the beats with SleepECG's detector, and the stretches that have none.
 
 The detector's thresholds follow the peaks that it has seen. A huge artefact lifts them above every
 later beat, and where there is no beat they sink until noise passes. Both are guarded against here.
@@ -6,6 +6,7 @@ later beat, and where there is no beat they sink until noise passes. Both are gu
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ _PROMINENT, _RAREST = 8, 0.02
 _FAINTEST, _SURE = 0.05, 0.2
 # The intervals of a steady rhythm, unlike those of peaks in noise, stay within this share.
 _STEADY = 0.1
+# An uneven rhythm has so many beats, half of them this many times the median size around them.
+_FEWEST_BEATS, _CLEAR = 6, 6
 
 
 class _Candidates(NamedTuple):
@@ -45,31 +48,51 @@ class _Candidates(NamedTuple):
         return self.samples[self.heights > least]
 
 
-def detect_beats(lead: np.ndarray, rate: float) -> np.ndarray:
-    """The fiducial points in each stretch between gaps."""
+def detect_in_leads(leads: np.ndarray, rate: float) -> np.ndarray:
+    """The fiducial points, each from the first of ``leads`` that can be searched at its time."""
     if rate <= 2 * _BAND[1]:
         raise ValueError(
             f"The beat detector needs more than {2 * _BAND[1]} samples a second, but the rate is "
             f"{rate:g}. Give the fiducial points."
         )
-    stretches = [
-        _Stretch(lead[part], rate, part.start)
-        for part in _between_gaps(lead)
-        if part.stop - part.start > _LEARNING * rate
-    ]
-    if not stretches:
+    beats, searched = np.zeros(0, np.int64), np.zeros(leads.shape[1], bool)
+    for lead in leads:
+        is_new = np.zeros_like(searched)
+        for part in _searchable(lead, rate):
+            is_new[part] = ~searched[part]
+        if not is_new.any():
+            continue
+        found = detect_beats(lead, rate)
+        if not (len(found) or searched.any()):
+            raise ValueError(
+                "The detector found no rhythm of beats that stand out from the noise of the first "
+                "lead. Check the rate, put another lead first, or give the fiducial points."
+            )
+        # A beat at the edge of a gap may be seen by both leads, or missed by the earlier one.
+        reach = int(_REFRACTORY * rate)
+        found = found[scipy.ndimage.maximum_filter1d(is_new, reach)[found]]
+        is_apart = np.searchsorted(beats, found - reach) == np.searchsorted(beats, found + reach)
+        beats = np.sort(np.concatenate([beats, found[is_apart]]))
+        searched |= is_new & (len(found) > 0)
+    if not searched.any():
         raise ValueError(
-            f"The beat detector needs over {_LEARNING} s of the first lead without a gap. "
+            f"The beat detector needs over {_LEARNING} s of a lead without a gap. "
             "Give a longer signal, another lead or the fiducial points."
         )
+    return beats
+
+
+def detect_beats(lead: np.ndarray, rate: float) -> np.ndarray:
+    """The fiducial points in each stretch between gaps; none if the lead holds only noise."""
+    stretches = [_Stretch(lead[part], rate, part.start) for part in _searchable(lead, rate)]
     found = [stretch.candidates(0, len(stretch.levelled)) for stretch in stretches]
-    usual = _usual_height(stretches, found)
-    return np.concatenate(
-        [
-            stretch.offset + stretch.with_missed(candidates.beats(usual), usual)
-            for stretch, candidates in zip(stretches, found, strict=True)
+    for usual in _usual_heights(stretches, found):
+        beats = [
+            s.with_missed(c.beats(usual), usual) for s, c in zip(stretches, found, strict=True)
         ]
-    )
+        if _is_rhythm(stretches, beats):
+            return np.concatenate([s.offset + b for s, b in zip(stretches, beats, strict=True)])
+    return np.zeros(0, np.int64)
 
 
 def silences(lead: np.ndarray, samples: np.ndarray, rate: float) -> np.ndarray:
@@ -93,6 +116,10 @@ def _between_gaps(lead: np.ndarray) -> list[slice]:
     return np.ma.clump_unmasked(np.ma.masked_invalid(lead))
 
 
+def _searchable(lead: np.ndarray, rate: float) -> list[slice]:
+    return [part for part in _between_gaps(lead) if part.stop - part.start > _LEARNING * rate]
+
+
 class _Stretch:
     """A part of the lead with no gap, and with its artefacts turned down."""
 
@@ -107,7 +134,8 @@ class _Stretch:
         peaks, levels = np.array([(part.max(), np.median(part)) for part in blocks]).T
         typical = scipy.ndimage.median_filter(peaks, _BLOCKS_AROUND, mode="mirror")
         floor = max(1e-6 * peaks.max(), np.finfo(float).tiny)  # For where the lead is flat.
-        self.prominent_peaks = peaks[peaks > _PROMINENT * np.maximum(levels, floor)]
+        is_prominent = peaks > _PROMINENT * np.maximum(levels, floor)
+        self.prominent_peaks, self.backgrounds = peaks[is_prominent], levels[is_prominent]
         if len(self.prominent_peaks):  # Beats beside a silence are no artefacts.
             floor = np.median(self.prominent_peaks)
         ceiling = _CEILING * np.repeat(np.maximum(typical, floor), block)[: len(lead)]
@@ -156,17 +184,28 @@ class _Stretch:
         return beats[np.diff(beats, prepend=-np.inf) >= int(_REFRACTORY * self.rate)]
 
 
-def _usual_height(stretches: list[_Stretch], found: list[_Candidates]) -> float:
-    """From the signal itself where possible, since the detector may have found only noise."""
+def _usual_heights(stretches: list[_Stretch], found: list[_Candidates]) -> Iterator[float]:
+    """From the signal itself if possible, since the detector may have found only noise."""
     peaks = np.concatenate([stretch.prominent_peaks for stretch in stretches])
     blocks = sum(len(stretch.levelled) / (_LEARNING * stretch.rate) for stretch in stretches)
     if len(peaks) > _RAREST * blocks:
-        return np.median(peaks)
+        yield np.median(peaks)
     # In a fast run of wide beats none stands out from the next.
-    intervals = np.concatenate([np.diff(candidates.samples) for candidates in found])
-    if len(intervals) and scipy.stats.iqr(intervals) < _STEADY * np.median(intervals):
-        return np.median(np.concatenate([candidates.heights for candidates in found]))
-    raise ValueError(
-        "The detector found no beat that stands out from the noise of the first lead. "
-        "Check the rate, put another lead first, or give the fiducial points."
-    )
+    if _is_steady([candidates.samples for candidates in found]):
+        yield np.median(np.concatenate([candidates.heights for candidates in found]))
+
+
+def _is_rhythm(stretches: list[_Stretch], beats: list[np.ndarray]) -> bool:
+    """A spike in noise is prominent too. But it is alone, or the rest are as low as noise peaks."""
+    heights = np.concatenate([s.envelope[b] for s, b in zip(stretches, beats, strict=True)])
+    seconds = sum(len(stretch.levelled) / stretch.rate for stretch in stretches)
+    fewest = min(_FEWEST_BEATS, seconds // LONGEST_PAUSE)
+    backgrounds = np.concatenate([stretch.backgrounds for stretch in stretches])
+    clear = np.sum(heights > _CLEAR * np.median(backgrounds)) if len(backgrounds) else 0
+    is_clear = bool(clear >= max(fewest, len(heights) / 2, 1))
+    return is_clear or (len(heights) >= fewest and _is_steady(beats))
+
+
+def _is_steady(beats: list[np.ndarray]) -> bool:
+    intervals = np.concatenate([np.diff(samples) for samples in beats])
+    return len(intervals) > 1 and scipy.stats.iqr(intervals) < _STEADY * np.median(intervals)

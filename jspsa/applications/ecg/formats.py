@@ -6,7 +6,8 @@ from pathlib import Path
 from jspsa.applications.ecg.csv_files import CsvFile
 from jspsa.applications.ecg.edf_files import BDF_START, EDF_START, EdfFile
 from jspsa.applications.ecg.recording import Recording
-from jspsa.applications.ecg.wfdb_files import WfdbRecord, header_lines
+from jspsa.applications.ecg.wfdb_files import WfdbRecord
+from jspsa.applications.ecg.wfdb_headers import header_lines
 
 _EDF, _TEXT = (".edf", ".bdf"), (".csv", ".tsv", ".txt")
 # A header does not list its annotation files, so they are known by their usual extensions.

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from jspsa._core.checks import check_choice
 from jspsa.applications.ecg.recording import Signal
 
 _MILLIVOLTS = {"v": 1e3, "mv": 1.0, "uv": 1e-3, "nv": 1e-6}
+_MOST_DIGITAL_LEVELS, _COUNTING_SHARE = 4, 0.75
 _SPELLINGS = {"μ": "u", "micro": "u", "milli": "m", "volts": "v", "volt": "v"}
 
 # Both are matched against a name's words, in lower case and with a space between them.
@@ -82,9 +85,16 @@ def _ecg_leads(signals: list[Signal]) -> list[int]:
         )
     voltages = [index for index in possible if millivolts(signals[index].unit)]
     named = [index for index in possible if is_named_as_ecg(signals[index].name)]
-    if not named:
-        return voltages or possible
-    # A voltage with an unknown name joins the named leads if it was recorded as one of them was.
-    kinds = {(signals[index].unit, signals[index].per_frame) for index in named}
-    alike = [i for i in voltages if (signals[i].unit, signals[i].per_frame) in kinds]
-    return alike or named
+    return named or voltages or possible
+
+
+def is_measured(values: np.ndarray) -> bool:
+    """Whether a signal is more than a digital pin or a counter."""
+    return len(np.unique(values[np.isfinite(values)])) > _MOST_DIGITAL_LEVELS and not counts(values)
+
+
+def counts(values: np.ndarray) -> bool:
+    """Whether they mostly rise by the same step, as a counter does that may wrap round."""
+    steps = np.diff(values[np.isfinite(values)])
+    step = np.median(steps) if len(steps) else 0
+    return bool(step > 0 and np.mean(np.isclose(steps, step)) > _COUNTING_SHARE)

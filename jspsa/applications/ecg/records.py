@@ -1,6 +1,7 @@
 """Reads the beats of a recording on disk, or of the ECG that SleepECG ships."""
 
 import dataclasses
+import itertools
 import math
 import os
 import warnings
@@ -10,10 +11,16 @@ import numpy as np
 
 from jspsa._core.checks import check_non_negative, check_positive
 from jspsa._core.extras import require
-from jspsa.applications.ecg.beats import Beats, MissingBeatsWarning, cut_quietly, warn_of_silence
+from jspsa.applications.ecg.beats import (
+    Beats,
+    MissingBeatsWarning,
+    cut_quietly,
+    warn_of_gaps,
+    warn_of_silence,
+)
 from jspsa.applications.ecg.detection import long_enough
 from jspsa.applications.ecg.formats import open_recording
-from jspsa.applications.ecg.leads import choose_leads, millivolts
+from jspsa.applications.ecg.leads import choose_leads, is_measured, is_named_as_ecg, millivolts
 from jspsa.applications.ecg.recording import Columns, Recording, Signal
 
 # Seconds read either side of the span, so that the filter and the detector have settled in it.
@@ -42,8 +49,8 @@ def read_beats(
         annotations: Where the fiducial points come from. True: a WFDB record's ``.atr`` file if
             it exists and marks beats, else the detector. False: the detector. A string: the
             record's annotation file with that extension.
-        rate: Samples per second, for a CSV file with no time column. It must agree with a file
-            that gives its own.
+        rate: Samples per second, for a CSV file that has no time column and states none. It must
+            agree with a file that gives its own.
     """
     check_non_negative("start", start)
     if stop is not None:
@@ -66,8 +73,11 @@ def read_beats(
     # Annotations may run past the signal. They are asked for too, so that they are reported.
     asked = (span.start or -math.inf, math.inf if stop is None else round(stop * own_rate))
     fiducials, labels = _annotated(recording, annotations, own_rate, span, asked)
+    signals = _read_leads(recording, channels, frames, per_frame)
+    if leads is None and not is_named_as_ecg(recording.signals[channels[0]].name):
+        channels, signals = _without_digital(recording, channels, signals)
     beats = cut_quietly(
-        _read_leads(recording, channels, frames, per_frame),
+        signals,
         own_rate,
         None if fiducials is None else fiducials - offset,
         labels,
@@ -75,6 +85,7 @@ def read_beats(
     )
     others = tuple(s.name for index, s in enumerate(recording.signals) if index not in channels)
     beats = dataclasses.replace(_within(beats, span, asked, offset), other_signals=others)
+    warn_of_gaps(beats, signals, offset)
     if fiducials is None:
         warn_of_silence(beats)
     elif beyond := np.count_nonzero(fiducials >= span.stop):
@@ -129,6 +140,20 @@ def _read_leads(
             lead = np.interp(positions, np.arange(len(lead)), lead)
         leads.append(lead * (millivolts(signal.unit) or 1))
     return np.stack(leads, axis=1)
+
+
+def _without_digital(
+    recording: Recording, channels: list[int], signals: np.ndarray
+) -> tuple[list[int], np.ndarray]:
+    """With no names to go by, only their values tell the leads from a recorder's own signals."""
+    kept = list(map(is_measured, signals.T))
+    if not any(kept):
+        raise ValueError(
+            f"The signals ({', '.join(recording.signals[channel].name for channel in channels)}) "
+            "are flat, counters or digital pins. Export the ECG's own channel, or if one of these "
+            "is it, choose it with `leads` (--leads)."
+        )
+    return list(itertools.compress(channels, kept)), signals[:, kept]
 
 
 def _annotated(

@@ -12,6 +12,12 @@ import numpy as np
 
 from jspsa._core.extras import require
 from jspsa.applications.ecg.recording import Recording, Signal, naming_errors
+from jspsa.applications.ecg.wfdb_headers import (
+    check_record_line,
+    check_record_name,
+    check_signal_line,
+    header_lines,
+)
 
 # The other annotations mark rhythm changes, noise, wave boundaries and the like.
 _BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
@@ -25,9 +31,10 @@ class WfdbRecord(Recording):
 
     def __init__(self, base: str) -> None:
         self.base = base
-        _check_record_name(Path(f"{base}.hea"))
+        check_record_name(Path(f"{base}.hea"))
         with _reading(f"the header {base}.hea") as wfdb:
             self.header = wfdb.rdheader(base, rd_segments=True)
+        check_record_line(Path(f"{base}.hea"), self.header)
         if not self.header.n_sig or not self.header.fs:
             raise ValueError(f"The header {base}.hea lists no signal, or a sampling rate of 0.")
         self.frame_rate, self.frames = self.header.fs, self.header.sig_len or None
@@ -76,6 +83,7 @@ class WfdbRecord(Recording):
         return int(length), shortest
 
     def read(self, channels: list[int], frames: range) -> list[np.ndarray]:
+        self._check_signal_lines(channels)
         # wfdb reads to the end where the header gives no length, and drifts if it starts midway
         # through a file of first differences.
         first = 0 if "8" in getattr(self.header, "fmt", ()) else frames.start
@@ -87,6 +95,18 @@ class WfdbRecord(Recording):
             lead[(frames.start - first) * count : (frames.stop - first) * count]
             for lead, count in zip(leads, counts, strict=True)
         ]
+
+    def _check_signal_lines(self, channels: list[int]) -> None:
+        if not hasattr(self.header, "segments"):
+            for channel in channels:
+                check_signal_line(Path(f"{self.base}.hea"), self.header, channel)
+            return
+        names = {self.signals[channel].name for channel in channels}
+        for segment in filter(None, self.header.segments):
+            for index, name in enumerate(segment.sig_name or ()):
+                if (name or "").strip() in names:
+                    file = Path(self.base).with_name(f"{segment.record_name}.hea")
+                    check_signal_line(file, segment, index)
 
     def annotated_beats(
         self, annotations: str | bool, rate: float
@@ -110,23 +130,6 @@ class WfdbRecord(Recording):
         labels = np.array(marks.symbol, str)
         is_beat = np.isin(labels, _BEAT_SYMBOLS)
         return (samples[is_beat], labels[is_beat], file) if named or is_beat.any() else None
-
-
-def header_lines(header: Path) -> list[bytes]:
-    """Those that are neither empty nor comments."""
-    lines = header.read_bytes().removeprefix(b"\xef\xbb\xbf").splitlines()
-    return [line for line in lines if re.match(rb"\s*[^#\s]", line)]
-
-
-def _check_record_name(header: Path) -> None:
-    """wfdb says only that the line's syntax is invalid."""
-    for line in header_lines(header)[:1]:
-        name = line.split()[0].decode(errors="replace")
-        if re.search(r"[.\\]|/(?!\d+$)", name):
-            raise ValueError(
-                f"The header {header} calls its record {name}, but a WFDB record's name may hold "
-                "no folder, dot or extension. Change that first word of the header to a plain name."
-            )
 
 
 @contextlib.contextmanager
