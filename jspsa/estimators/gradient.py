@@ -35,6 +35,13 @@ class GradientEstimator(abc.ABC):
     def combine(self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array) -> PyTree:
         """The gradient, from the measurements in the order of their indices."""
 
+    def without_failures(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Values in which those that are not finite count for nothing, and the share that counts.
+
+        If that share is 0, there is no estimate.
+        """
+        return values, jnp.isfinite(values).all().astype(values.dtype)
+
     def probes(self, key: jax.Array, center: PyTree, reach: PyTree) -> PyTree:
         """All the points, stacked on a new first axis."""
         size = sum(leaf.size for leaf in jax.tree.leaves(center))
@@ -96,6 +103,14 @@ class RandomDirections(GradientEstimator):
             total = jax.lax.fori_loop(1, self.directions, add_term, term(0))
         return jax.tree.map(per_reach, total, reach)
 
+    def without_failures(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The estimate is then the mean over the pairs that are whole."""
+        pairs = values.reshape(-1, 2)
+        is_whole = jnp.isfinite(pairs).all(axis=1, keepdims=True)
+        count = is_whole.sum(dtype=values.dtype)
+        weight = jnp.where(is_whole.all(), 1, self.directions / jnp.maximum(count, 1))
+        return jnp.where(is_whole, weight * pairs, 0).ravel(), count / self.directions
+
     def _weight(self, direction: jax.Array) -> jax.Array:
         if self.perturbation.name == "rademacher":  # Its own inverse, with second moment 1.
             return direction
@@ -133,6 +148,19 @@ class FiniteDifferences(GradientEstimator):
         slopes = values[:-1] - values[-1] if self.one_sided else (values[0::2] - values[1::2]) / 2
         return jax.tree.map(per_reach, _split_like(center, lambda _: slopes), reach)
 
+    def without_failures(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The other repeats stand in for one. A parameter with no difference then has slope 0."""
+        table = values.reshape(-1, self.repeats)
+        table = jnp.where(jnp.isfinite(table), table, finite_mean(table)[:, None])
+        is_known = jnp.isfinite(table[:, 0])
+        if self.one_sided:
+            is_whole = is_known[:-1] & is_known[-1]
+            table = jnp.where(is_known[:, None], table, table[-1])
+        else:
+            is_whole = is_known.reshape(-1, 2).all(axis=1)
+            table = jnp.where(is_whole[:, None], table.reshape(len(is_whole), -1), 0)
+        return table.ravel(), is_whole.mean(dtype=values.dtype)
+
 
 #: Probes are built together up to this many numbers, and one by one beyond, to keep memory O(p).
 AT_ONCE = 2**18
@@ -141,6 +169,12 @@ AT_ONCE = 2**18
 def per_reach(change: jax.Array, reach: Scalar) -> jax.Array:
     """``change / reach``, and 0 for a parameter that was not moved."""
     return change / jnp.where(reach > 0, reach, jnp.inf)
+
+
+def finite_mean(values: jax.Array) -> jax.Array:
+    """Over the last axis; NaN where no value is finite."""
+    is_finite = jnp.isfinite(values)
+    return jnp.where(is_finite, values, 0).sum(-1) / is_finite.sum(-1, dtype=values.dtype)
 
 
 def _side(index: jax.Array, like: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core.space import Space
-from jspsa._core.structs import PyTree, Scalar, static, struct
+from jspsa._core.structs import PyTree, Scalar, choose, static, struct
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.gains import ALPHA, GAMMA, Gain, PowerDecay
 from jspsa.methods import calibration
@@ -52,6 +52,11 @@ class Descent(Phase):
     def num_points(self) -> int:
         return self.estimator.num_points(self.size)
 
+    @property
+    def handles_nonfinite(self) -> bool:  # type: ignore[override]
+        """A single pair has nothing left once it fails, so the driver skips its step."""
+        return self.num_points > 2
+
     def init(self, x: jax.Array, settings: Settings) -> DescentState:
         return DescentState(
             x=x,
@@ -76,6 +81,19 @@ class Descent(Phase):
         state: DescentState,
         values: jax.Array,
         longest: jax.Array | None = None,
+    ) -> DescentState:
+        if not self.handles_nonfinite:
+            return self._stepped(key, k, state, values, longest)
+        values, kept = self.estimator.without_failures(values)
+        return choose(kept > 0, self._stepped(key, k, state, values, longest), state)
+
+    def _stepped(
+        self,
+        key: jax.Array,
+        k: jax.Array,
+        state: DescentState,
+        values: jax.Array,
+        longest: jax.Array | None,
     ) -> DescentState:
         gradient = self.estimator.combine(key, *self._center_and_reach(k, state), values)
         scales = self._scales(state)

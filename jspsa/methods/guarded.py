@@ -9,12 +9,12 @@ from jspsa._core.structs import choose, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings
 from jspsa.methods.descent import Descent, DescentState
-from jspsa.methods.noise import median, rounding
+from jspsa.methods.noise import failed_share, median, rounding
 
 
 class GuardedState(NamedTuple):
     inner: DescentState
-    #: The last iterate whose probes were all finite, and the factor that draws them in since.
+    #: The last iterate with a pair of finite probes, and the factor that draws them in since.
     safe: jax.Array
     caution: jax.Array
     #: The running mean of how far an iteration's values lie apart.
@@ -76,10 +76,12 @@ class Guarded(Phase):
     def tell(
         self, key: jax.Array, k: jax.Array, state: GuardedState, values: jax.Array
     ) -> GuardedState:
-        finite = jnp.isfinite(values).all()
+        kept = self.inner.estimator.without_failures(values)[1]
+        finite, retreat = kept > 0, failed_share(values)
         values = jnp.where(finite, values, 0)
-        middle = values.mean() if values.size == 2 else median(values)
-        apart = jnp.abs(values - middle).max()
+        is_known = jnp.isfinite(values)
+        middle = values.mean() if values.size == 2 else median(values, is_known)
+        apart = jnp.where(is_known, jnp.abs(values - middle), 0).max()
         believed = jnp.minimum(apart, constants.OUTLIER * state.usual + rounding(middle))
         share = jnp.where(apart > believed, believed / jnp.where(apart > 0, apart, 1), 1)
         longest = None
@@ -92,10 +94,12 @@ class Guarded(Phase):
             share *= closing * (1 + constants.OPENING * narrowing.mean() * left**3)
         old = self._cautious(state)
         new = self.inner.tell(key, k, old, (values - middle) * share, longest)
-        inner = choose(finite, new, old._replace(x=state.safe))
+        inner = choose(
+            finite, new, old._replace(x=state.safe + (1 - retreat) * (old.x - state.safe))
+        )
         # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
         usual = state.usual + (apart > 0) * constants.USUAL_RATE * (believed - state.usual)
-        factor = jnp.where(finite, constants.RETREAT**-0.5, constants.RETREAT)
+        factor = constants.RETREAT ** (retreat - kept / 2)
         return GuardedState(
             inner._replace(calibrated=state.inner.calibrated),
             jnp.where(finite, old.x, state.safe),

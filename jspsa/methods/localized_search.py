@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jspsa._core.checks import as_float, check_count, check_positive
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree, Scalar, static, struct
+from jspsa.estimators.gradient import finite_mean
 from jspsa.methods import calibration
 from jspsa.methods.base import Method, Phase, Settings, Task
 from jspsa.methods.sampling import Sample
@@ -37,6 +38,10 @@ class Search(Phase):
     def num_points(self) -> int:
         return 2 if self.paired else self.samples
 
+    @property
+    def handles_nonfinite(self) -> bool:  # type: ignore[override]
+        return self.samples > 1
+
     def init(self, x: jax.Array, settings: Settings) -> SearchState:
         loss = jnp.nan_to_num(settings.get("loss", jnp.inf), nan=jnp.inf, posinf=jnp.inf)
         step = settings["c"] if self.step is None else self.step
@@ -52,9 +57,9 @@ class Search(Phase):
     def tell(
         self, key: jax.Array, k: jax.Array, state: SearchState, values: jax.Array
     ) -> SearchState:
-        new, old = values if self.paired else (values.mean(), state.loss)
+        new, old = values if self.paired else (finite_mean(values), state.loss)
         x = jnp.where(new < old, self._candidate(key, state), state.x)
-        return state._replace(x=x, loss=jnp.minimum(new, old))
+        return state._replace(x=x, loss=jnp.where(new < old, new, old))
 
     def report(self, state: SearchState) -> Settings:
         return {"step": state.step, "scales": state.scales}

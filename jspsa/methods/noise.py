@@ -41,6 +41,11 @@ def median(values: jax.Array, mask: jax.Array | None = None) -> jax.Array:
     return jnp.where(middle, ordered, 0).sum(-1) / (2 - count % 2).astype(values.dtype)
 
 
+def failed_share(values: jax.Array) -> jax.Array:
+    """How far to back away: leaving the loss's domain fails most values, and a crash only one."""
+    return jnp.mean(~jnp.isfinite(values), dtype=values.dtype)
+
+
 def odd_and_even(values: jax.Array, center: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What slope and curvature add at pairs of probes ``x + d`` (first half) and ``x - d``."""
     plus, minus = values.reshape(2, -1)

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     UNCHANGED = 12
     RETURNED_START = 13
     INFEASIBLE = 14
+    NO_STEP = 15
 
     @property
     def message(self) -> str:
@@ -60,5 +61,9 @@ _MESSAGES = {
         "The answer clearly breaks a noisy constraint: see `constraints` and `constraints_se`. "
         "Check that they can all be met within the bounds; then raise `budget`, or start where "
         "they hold."
+    ),
+    Status.NO_STEP: (
+        "The run made no step, so `x` is the start: it was stopped before its first iteration, or "
+        "lost its steps to NaN or infinity. Give it more time, or see why the objective fails."
     ),
 }

@@ -14,6 +14,8 @@ from jspsa.run.stepping import without_lanes
 from jspsa.run.stop_rules import StoppableRun
 
 _CONFIDENCE = 0.99
+# A change of coordinates and back moves the start by up to so many.
+_ROUNDING_UNITS = 32
 
 
 def result_of(run: StoppableRun, ending: Status | None = None) -> Result:
@@ -57,14 +59,18 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
     nit = run.plan.iterations(taken)
     # A target that fresh measurements have confirmed needs no second opinion.
     if ending is None or (ending <= Status.SKIPPED and ending is not Status.TARGET):
-        diverged = trend.diverged(taken, to_host(run.start), x)
+        start = to_host(run.start)
+        diverged = trend.diverged(taken, start, x)
         diverged |= tally.trend.ended_far_above(fun, fun_se, run.final_measurements)
         is_free, is_broken = True, False
         if constraints:
             # Meeting a constraint may raise the loss by any amount, or be all there is to do.
             is_free = (settings["multipliers"] == 0).all(-1)
             is_broken = _clearly_broken(run.final_measurements, *constraints.values())
+        is_at_start = abs(x - start) <= _ROUNDING_UNITS * np.finfo(x.dtype).eps * abs(start)
         for verdict, holds in (
+            # A start that is the best point stays the answer too, but not for want of values.
+            (Status.NO_STEP, is_at_start.all(-1) & (2 * tally.skipped >= nit)),
             (Status.UNCHANGED, is_free & trend.never_changed() & (nit > 0) & (nfev > 2)),
             (Status.DIVERGED, is_free & diverged),
             (Status.RETURNED_START, settings.get("returned_start", False)),

@@ -186,10 +186,14 @@ class Stepper:
         accept = tally.running & (sound if copes else clean)
         state = choose(accept, proposed, state)
         progressed = accept & finite.any() if copes else accept
+        counts = finite.all()
+        if copes:  # Of many measurements some may fail in every step, and the rest show the trend.
+            counts = finite.sum() >= min(2, finite.size)
+            losses = jnp.where(finite, losses, jnp.where(finite, losses, -jnp.inf).max())
         return Carry(
             state,
             Tally(
-                trend=tally.trend and tally.trend.after(losses, tally.running & finite.all()),
+                trend=tally.trend and tally.trend.after(losses, tally.running & counts),
                 taken=tally.taken + tally.running,
                 skipped=tally.skipped + (tally.running & ~clean),
                 streak=jnp.where(progressed, 0, tally.streak + tally.running),

@@ -27,7 +27,7 @@ _RUNAWAY_GROWTH, _RUNAWAY_PACE = 1e6, 0.01
 
 
 class Trend(NamedTuple):
-    """A few numbers about the steps whose measurements were all finite. Each costs every step time.
+    """A few numbers about the finite measurements of the steps taken. Each costs every step time.
 
     Attributes:
         first: The highest measurement of the first; until then, minus infinity.

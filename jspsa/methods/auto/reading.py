@@ -57,16 +57,21 @@ def read(
     is_open = exact | (state.restarts == 0)
     best = choose(is_open & (best.value < state.best.value), best, state.best)
 
-    odd, even = odd_and_even(probes, center.value)
-    slope, rise = jnp.maximum(median(jnp.stack([jnp.abs(odd), even])), 0)
+    # Failed values are left out while one pair is whole. Only the edge of a domain fails them all.
+    is_whole = probes.reshape(2, -1).max(axis=0) < failed
+    is_counted, is_read = is_whole | ~is_whole.any(), (probes < failed) | ~is_whole.any()
+    level = median(probes, is_read)
+    middle = jnp.where(center.value < failed, center.value, level)
+    odd, even = odd_and_even(probes, middle)
+    slope, rise = (jnp.maximum(median(part, is_counted), 0) for part in (jnp.abs(odd), even))
     tiny, deviation = jnp.finfo(raw.dtype).tiny, noise.deviation
     balance = jnp.where(rise < failed / 4, (slope + deviation + tiny) / (rise + tiny), tiny)
-    distances = jnp.abs(probes - center.value)
-    signal = median(distances)
+    distances = jnp.where(is_read, jnp.abs(probes - middle), 0)
+    signal = median(distances, is_read)
     signal = jnp.where(signal > 0, signal, distances.mean())  # Only ties all round are a plateau.
 
     usual = jnp.where(state.slope > 0, state.slope, slope * (slope < failed / 8))
-    slopes = odd / (usual + rounding(center.value))
+    slopes = odd / (usual + rounding(middle))
     # A crash that reports a huge number should cost no more than NaN.
     is_crash = (jnp.abs(odd) > failed / 4) | (jnp.abs(odd) > constants.CRASH * (usual + slope))
     slopes = jnp.where(is_crash, 0, jnp.clip(slopes, -constants.OUTLIER, constants.OUTLIER))
@@ -80,8 +85,8 @@ def read(
         candidate=Measured(points[-1], jnp.where(repeats, failed, spare)),
         slopes=slopes / change,
         noise=deviation,
-        level=median(probes),
+        level=level,
         signal=signal,
         balance=balance,
-        higher=jnp.where(distances > 0, probes > center.value, state.attempt.floor.higher).mean(),
+        higher=jnp.where(distances > 0, probes > middle, state.attempt.floor.higher).mean(),
     )

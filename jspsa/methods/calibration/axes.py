@@ -67,14 +67,21 @@ class AxisSurvey(Survey):
         inert = finite & (state.last_response > 0) & (jnp.abs(change) > 0.5)
         inert &= followed * change < constants.FOLLOWING * change**2
         chosen = jnp.where(inert, state.last_reach, reach * factor)
+        # A pair may have failed by a crash. That is likely if the axis has been measured before,
+        # and only after two failures from the start is the reach taken to be far too long.
+        was_measured = state.gradient != 0
+        is_excused = ~finite & (was_measured | (k == 0))
+        fallback = jnp.where(was_measured, jnp.minimum(reach, state.last_reach), reach / 2)
+        chosen = jnp.where(is_excused, fallback, chosen)
         chosen = jnp.minimum(chosen, widest_within(state.x, usual, self.space))
         chosen = self.space.resolvable(state.x, chosen, grid=1.0)
         choices = jnp.concatenate([jnp.log(chosen)[None], state.choices[:-1]])
         choices = jnp.where(inert[None], choices[:1], choices)
         gradient = jnp.where(finite, slope / reach, state.gradient)
+        is_kept = inert | is_excused
         last = (
-            jnp.where(inert, state.last_reach, reach),
-            jnp.where(inert, state.last_response, jnp.where(finite & seen, response, 0)),
+            jnp.where(is_kept, state.last_reach, reach),
+            jnp.where(is_kept, state.last_response, jnp.where(finite & seen, response, 0)),
         )
         return AxisState(state.x, baseline, chosen, choices, gradient, *last, state.inert | inert)
 

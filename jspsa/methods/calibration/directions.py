@@ -92,10 +92,13 @@ class DirectionSurvey(Survey):
     ) -> DirectionState:
         baseline, odd, even, finite = self.read(k, state.baseline, values)
         size, error, most = state.size, baseline.error, constants.SURVEY_GROWTH
-        slope, rise = median(jnp.abs(jnp.stack([odd, even])))
+        # A reach past the edge of the loss's domain fails every pair, and a crash only its own.
+        failed = ~finite.any()
+        odd = jnp.where(finite | failed, odd, 0)
+        slope, rise = (median(jnp.abs(part), finite | failed) for part in (odd, even))
         # Most directions can miss the one steep one.
         rise = jnp.maximum(rise, jnp.where(finite, jnp.abs(even), 0).max() / (2 * self.pairs))
-        response, failed = slope + rise, 2 * finite.sum() <= self.pairs
+        response = slope + rise
 
         # A wider reach is earned only if the loss rose as a parabola would. A periodic or bounded
         # loss levels off, and a steep one explodes.

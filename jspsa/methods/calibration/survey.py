@@ -64,6 +64,7 @@ class Survey(Phase):
         low, high = jnp.minimum(first, second), jnp.maximum(first, second)
         # The middle of three, so that one wild value does not become the baseline.
         value = jnp.where(k > 0, jnp.clip(old.value, low, high), low)
+        value = jnp.where((k > 0) & (low >= failed_value(values)), old.value, value)
         worst = jnp.maximum(values[:-2].reshape(2, -1).max(axis=0), value)
         baseline = Baseline(value, old.noise.add(first, second))
         return baseline, *odd_and_even(values[:-2], value), worst < failed_value(values)

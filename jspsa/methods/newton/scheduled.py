@@ -1,11 +1,11 @@
 """The textbook Newton iteration: probes along the axes, of a size that follows a schedule."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jspsa._core.structs import PyTree, static, struct
+from jspsa._core.structs import PyTree, choose, static, struct
 from jspsa.estimators.gradient import per_reach
 from jspsa.estimators.hessian import product
 from jspsa.gains import PowerDecay, Schedule
@@ -50,6 +50,8 @@ class ScheduledNewton(NewtonPhase):
     period: int | None
     calibrated_c: bool = static()
 
+    handles_nonfinite: ClassVar[bool] = True
+
     def init(self, x: jax.Array, settings: Settings) -> ScheduledState:
         scales = jnp.asarray(settings["scales"] if self.scales is None else self.scales, x.dtype)
         hessian = self.first_hessian(settings, scales)
@@ -87,7 +89,9 @@ class ScheduledNewton(NewtonPhase):
         hessian, memory = self.recursion.update(
             state.hessian * shares, state.memory, seen, definite
         )
-        state = state._replace(hessian=per_reach(hessian, shares), memory=memory)
+        # The gradient needs only the first pair, so any other failure costs just the curvature.
+        learned = state._replace(hessian=per_reach(hessian, shares), memory=memory)
+        state = choose(jnp.isfinite(values).all(), learned, state)
 
         def refresh() -> tuple[jax.Array, jax.Array | None]:
             return self._refreshed(k, state)
@@ -101,7 +105,9 @@ class ScheduledNewton(NewtonPhase):
         x = self.moved(x, self.sized(k, -state.scales * product(inverse, gradient)))
         stride = state.stride + (jnp.abs(x - state.x) - state.stride) / _STEPS_REMEMBERED
         # Between refreshes nothing else would tell the driver that the estimate has overflowed.
-        x = jnp.where(jnp.isfinite(hessian).all(), x, jnp.nan)
+        x = jnp.where(
+            jnp.isfinite(state.hessian).all() & jnp.isfinite(values[:2]).all(), x, jnp.nan
+        )
         return state._replace(x=x, inverse=inverse, definite=definite, stride=stride)
 
     def _refreshed(self, k: jax.Array, state: ScheduledState) -> tuple[jax.Array, jax.Array | None]:

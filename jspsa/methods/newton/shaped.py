@@ -19,6 +19,7 @@ from jspsa.methods.newton import linalg, shaping, walls
 from jspsa.methods.newton.model import Model, Totals
 from jspsa.methods.newton.phase import NewtonPhase
 from jspsa.methods.newton.recursions import Observation, Stable
+from jspsa.methods.noise import failed_share
 
 # The longest automatic step, in probe lengths.
 _LONGEST_STEP = 10.0
@@ -88,15 +89,19 @@ class AdaptiveNewton(NewtonPhase):
             jnp.isfinite((values - values[0]) / state.model.level).all(),
         )
         step, model, totals = self._learn(key, k, state, values, finite & ~resting)
-        x = jnp.where(finite, state.x, state.safe)
+        # Values so far apart that their differences overflow are as bad as none.
+        retreat = jnp.where(finite | ~jnp.isfinite(values).all(), failed_share(values), 1)
+        x = jnp.where(retreat < 1, state.x + retreat * (state.safe - state.x), state.safe)
 
         def rest() -> tuple[jax.Array, Model, Totals]:
             escape, renewed = shaping.reshape(self, self.recursion, k, x, model, totals, values)
             return escape, renewed, Totals.empty(x)
 
         step, model, totals = jax.lax.cond(resting, rest, lambda: (step, model, totals))
-        caution = jnp.clip(state.caution * jnp.where(finite, 1.3, 0.7), 0.01, 1)
-        return AdaptiveState(self.moved(x, step), x, caution, model, totals)
+        caution = jnp.clip(state.caution * jnp.where(finite, 1.3, 0.7**retreat), 0.01, 1)
+        return AdaptiveState(
+            self.moved(x, step), jnp.where(finite, x, state.safe), caution, model, totals
+        )
 
     def _learn(
         self, key: jax.Array, k: jax.Array, state: AdaptiveState, values: jax.Array, use: jax.Array
