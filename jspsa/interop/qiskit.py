@@ -58,9 +58,10 @@ class QiskitOptimizer:
     def minimize(
         self, fun: Callable[[Any], Any], x0: Any, jac: Any = None, bounds: Any = None
     ) -> Any:
-        """Minimize ``fun`` from ``x0``, and return Qiskit's ``OptimizerResult``."""
-        if jac is not None:
-            raise ValueError("jspsa uses the objective's values alone, so leave `gradient` out.")
+        """Minimize ``fun`` from ``x0``, and return Qiskit's ``OptimizerResult``.
+
+        Like Qiskit's SPSA it ignores ``jac``, which ``VQC`` and ``VQR`` always pass.
+        """
         options, start = dict(self._options), np.asarray(x0, float)
         if options.get("bounds") is None and bounds is not None:
             options["bounds"] = _binding_bounds(start, bounds, options["period"])

@@ -57,6 +57,11 @@ class Plan:
     def measurements(self, t: Any) -> Any:
         return self._total(t, [phase.num_points for phase in self.phases])
 
+    def most_measurements(self, *, has_target: bool) -> int:
+        """Those of the whole run, with its checks and its final estimate."""
+        checks = has_target * CHECK_SIZE * len(self.checks)
+        return self.measurements(self.length) + checks + self.final
+
     def iterations(self, t: Any) -> Any:
         return self._total(t, [int(phase.iterates) for phase in self.phases])
 

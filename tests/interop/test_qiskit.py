@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from qiskit.circuit.library import real_amplitudes
+from qiskit.circuit.library import real_amplitudes, z_feature_map
 from qiskit.primitives import StatevectorEstimator, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_algorithms import QAOA, VQE, SamplingVQE
+from qiskit_machine_learning.algorithms import VQC
 
 import jspsa
 from jspsa.interop import QiskitOptimizer
@@ -58,7 +59,20 @@ def test_mistakes_are_named():
         QiskitOptimizer()
     with pytest.raises(ValueError, match="maxiter"):
         QiskitOptimizer(maxiter=10)
-    with pytest.raises(ValueError, match="`gradient`"):
-        QiskitOptimizer(budget=10)(np.sum, [0.0], jac=np.ones_like)
     with pytest.warns(Warning, match="never changed"):
         QiskitOptimizer(budget=20, method=SPSA)(lambda x: np.zeros(len(x)), np.ones(4))
+
+
+def test_a_variational_classifier_is_trained_although_it_passes_a_gradient():
+    features = np.array([[0.1, 0.2], [0.3, 0.1], [1.4, 1.5], [1.6, 1.3]])
+    labels = np.array([0, 0, 1, 1])
+    optimizer = QiskitOptimizer(steps=25, method=SPSA, batched=False)
+    classifier = VQC(
+        feature_map=z_feature_map(2, reps=1),
+        ansatz=ANSATZ,
+        optimizer=optimizer,
+        initial_point=np.full(4, 0.5),
+        sampler=StatevectorSampler(default_shots=256, seed=np.random.default_rng(0)),
+    )
+    assert classifier.fit(features, labels).score(features, labels) == 1
+    assert classifier.fit_result.nit == 25 and optimizer.result.success

@@ -66,3 +66,46 @@ def test_a_callback_gets_the_mean_of_the_last_measurements(jit):
     wanted = 7 - np.sum(centres**2, axis=1) - 0.1**2
     np.testing.assert_allclose([each.fun for each in seen], wanted)
     assert result.compiled == jit
+
+
+def minimized(callback=None, **options):
+    calls = []
+    options = {"method": jspsa.methods.spsa(a=0.1, c=0.1)} | options
+    given = {"method": jspsa.scipy_method, "options": options, "callback": callback}
+    result = optimize.minimize(lambda x: calls.append(x) or float(x @ x), START, **given)
+    assert result.nfev == len(calls)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("limits", "nit", "nfev"),
+    [
+        ({"maxiter": 10, "maxfev": 60}, 10, 22),
+        ({"maxiter": 100, "maxfun": 60}, 29, 60),
+        ({"maxiter": 30, "maxfev": 61}, 29, 60),
+        ({"maxiter": None, "maxfev": 6e1}, 29, 60),
+        ({"maxiter": 10, "maxfev": np.inf}, 10, 22),
+        ({"maxiter": None, "maxfev": None, "maxfun": None, "disp": None}, 196, 400),
+    ],
+)
+def test_the_first_limit_to_be_reached_ends_the_run(limits, nit, nfev):
+    result = minimized(**limits)
+    assert (result.nit, result.nfev, result.success) == (nit, nfev, True)
+
+
+@pytest.mark.parametrize("maxfev", [60, 100, 200, 400])
+def test_the_default_method_keeps_to_both_limits(maxfev):
+    result = minimized(method="auto", maxiter=5, maxfev=maxfev)
+    assert result.nit <= 5 and result.nfev <= maxfev
+
+
+def test_stop_iteration_ends_as_in_scipy():
+    def stop(x):
+        raise StopIteration
+
+    ours = minimized(stop, maxiter=10)
+    theirs = optimize.minimize(optimize.rosen, START, method="Nelder-Mead", callback=stop)
+    assert [ours[name] for name in ("success", "status", "message")] == [
+        theirs[name] for name in ("success", "status", "message")
+    ]
+    assert ours.nit == 1
