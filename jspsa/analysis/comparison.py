@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jspsa._core.checks import check_choice
+from jspsa._core.notices import notify
 from jspsa.analysis.scoring import Scorer
 from jspsa.analysis.summaries import Summary, paired_differences
 from jspsa.problems import Problem
@@ -52,16 +53,37 @@ class Entry:
 
     @functools.cached_property
     def curve(self) -> Curve:
-        """The scores along the history. They are worked out, or measured, when first read."""
+        """The scores along the history."""
         history = history_of(self)
-        return Curve(history.nfev, self._scorer(history.x))
+        values = self._scorer.for_curve(len(history.nfev))(history.x)
+        ends = jax.tree.map(lambda leaf: leaf[:, -1], history.x)
+        if jax.tree.all(jax.tree.map(np.array_equal, ends, self.study.x)):
+            values = np.column_stack([values[:, :-1], self.score.values])
+        return Curve(history.nfev, values)
 
 
 def make_entry(problem: str, method: str, study: Study, scorer: Scorer, confidence: float) -> Entry:
-    values = scorer(jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], study.x))[:, 0]
+    values = _answers_scored(study, scorer)
     floor = -np.inf if scorer.metric == "loss" or values.min() < 0 else 0.0
     score = Summary(values, int(_failed(study, values).sum()), confidence, floor)
-    return Entry(problem, method, study, score, scorer)
+    entry = Entry(problem, method, study, score, scorer)
+    if study.history is not None:
+        _ = entry.curve  # Now, since the user may go on to change what the objective reads.
+    return entry
+
+
+def _answers_scored(study: Study, scorer: Scorer) -> np.ndarray:
+    return scorer(jax.tree.map(lambda leaf: np.asarray(leaf)[:, None], study.x))[:, 0]
+
+
+def landscape_of(entry: Entry, grid: np.ndarray) -> np.ndarray:
+    """The loss at a grid of flat points; NaN if that is too costly, or no longer the one scored."""
+    scorer = entry._scorer
+    if scorer.is_cheap:
+        if np.allclose(_answers_scored(entry.study, scorer), entry.score.values, atol=0):
+            return scorer.landscape(grid)
+        notify("The loss has changed since `compare` ran, so its contours are left out.")
+    return np.full(grid.shape[:-1], np.nan)
 
 
 def _failed(study: Study, scores: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jspsa._core.checks import check_count
 from jspsa._core.extras import require
-from jspsa.analysis.comparison import Comparison, entries_of, history_of, scorer_of
+from jspsa.analysis.comparison import Comparison, entries_of, history_of, landscape_of, scorer_of
 from jspsa.analysis.drawing import axes, caption, finish, look, suits_log_scale
 from jspsa.drivers.sweep import Sweep
 from jspsa.problems import Problem
@@ -81,7 +81,7 @@ def plot_paths(
     lines = np.linspace(corners.min(axis=0) - margin, corners.max(axis=0) + margin, _GRID_POINTS)
     ax = axes(ax)
     grid = np.stack(np.meshgrid(*lines.T), axis=-1)
-    _draw_contours(ax, grid, scorer.landscape(grid))
+    _draw_contours(ax, grid, landscape_of(entries[0], grid))
     ink = ax.xaxis.label.get_color()
     for entry, lanes in paths.items():
         style = look(comparison, entry.method)

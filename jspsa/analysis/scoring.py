@@ -18,7 +18,6 @@ from jspsa.arguments.compiled_or_host import prepare
 from jspsa.drivers.replicate import replication_keys
 from jspsa.problems import Problem
 from jspsa.problems.problem import METRICS
-from jspsa.run.host_objective import ExecutorClosedError
 from jspsa.run.options import Options
 from jspsa.run.setup import Setup
 
@@ -37,6 +36,8 @@ class KnownScorer:
     metric: str
     starts: np.ndarray
 
+    is_cheap = True
+
     @property
     def description(self) -> str:
         return _DESCRIPTIONS[self.metric]
@@ -44,6 +45,9 @@ class KnownScorer:
     def __call__(self, points: PyTree) -> np.ndarray:
         """The scores of points whose two leading axes are replications and times."""
         return self.problem.score(points, self.metric, x0=self.starts[:, None]).values
+
+    def for_curve(self, points: int) -> "KnownScorer":
+        return self
 
     def landscape(self, grid: np.ndarray) -> np.ndarray:
         """The loss at a grid of flat points."""
@@ -61,9 +65,18 @@ class MeasuringScorer:
     setup: Setup
     count: int
     maximize: bool
+    #: The most measurements for one replication's curve, if there is a limit.
+    curve_budget: int | None = None
 
     problem = None
     metric = "loss"
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it can score a whole grid, which would take a simulator far too long."""
+        if self.setup.host_objective is None:
+            return True
+        return self.count == 1 and self.setup.host_objective.executor is None
 
     @property
     def description(self) -> str:
@@ -75,10 +88,12 @@ class MeasuringScorer:
         batch = np.shape(jax.tree.leaves(points)[0])[:2]
         return self._scores(self.setup.layout.flatten(points, batch))
 
+    def for_curve(self, points: int) -> "MeasuringScorer":
+        most = self.count if self.curve_budget is None else max(self.curve_budget // points, 1)
+        return dataclasses.replace(self, count=min(self.count, most))
+
     def landscape(self, grid: np.ndarray) -> np.ndarray:
         """The loss at a grid of flat points, all on one replication's keys to keep it smooth."""
-        if self.setup.objective is None and self.count > 1:
-            return np.full(grid.shape[:-1], np.nan)  # It would take a simulator far too long.
         flat = grid.reshape(1, -1, grid.shape[-1]).astype(self.setup.layout.dtype)
         return self._scores(flat).reshape(grid.shape[:-1])
 
@@ -103,12 +118,7 @@ class MeasuringScorer:
     def _measure(self, point: np.ndarray, key_words: np.ndarray) -> list[float]:
         objective, values = self.setup.host_objective, dict[int, Any]()
         assert objective is not None
-        try:
-            objective.measure(lambda _: point, key_words, values)
-        except ExecutorClosedError:  # Curves are scored when first read, maybe after its shutdown.
-            dataclasses.replace(objective, executor=None).measure(
-                lambda _: point, key_words, values
-            )
+        objective.measure(lambda _: point, key_words, values)
         return [np.ravel(values[index])[0] for index in range(self.count)]
 
 
@@ -150,7 +160,9 @@ def make_scorer(
             "jspsa.problems.Problem as the objective or as `loss`."
         )
     if exact is None:
-        return MeasuringScorer(setup, _measurement_count(setup, measurements), maximize)
+        # By default a simulator spends no more on a curve than on the run.
+        limit = setup.options.budget if setup.objective is None and measurements is None else None
+        return MeasuringScorer(setup, _measurement_count(setup, measurements), maximize, limit)
     scorer = MeasuringScorer(_prepare_loss(exact, setup, starts[0]), 1, maximize)
     scorer(jax.tree.map(lambda leaf: leaf[:1], x0))
     return scorer

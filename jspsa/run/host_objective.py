@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -28,10 +28,6 @@ from jspsa.run.workers import NoiseCheck, Task
 Points: TypeAlias = Callable[[int], np.ndarray]
 #: A measurement: a loss, or with noisy constraints the loss and then their values.
 Value: TypeAlias = float | list[float]
-
-
-class ExecutorClosedError(RuntimeError):
-    """The executor takes no more work."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,14 +155,7 @@ class HostObjective:
     def _submit(self, randomness: Any, point: np.ndarray) -> Any:
         assert self.executor is not None
         task = Task(self.caller, observed=self._noise.is_open)
-        try:
-            return self.executor.submit(
-                task, randomness, self.layout.for_objective(point), *self.args
-            )
-        except RuntimeError as error:
-            if isinstance(error, BrokenExecutor):
-                raise
-            raise ExecutorClosedError(*error.args) from error
+        return self.executor.submit(task, randomness, self.layout.for_objective(point), *self.args)
 
 
 def as_seeds(key_words: np.ndarray) -> np.ndarray:

@@ -123,8 +123,8 @@ def test_a_simulator_is_scored_on_seeds_that_no_run_used():
 
     small = {"budget": 20, "replications": 2, "scoring_measurements": 5, "history": 2}
     comparison = compare(simulate, [1.0, 1.0], methods=[SPSA, SLOW], **small)
-    runs, scoring = seeds[:40], seeds[40:50]
-    assert seeds == (runs + scoring) * 2  # The same for both methods, and no curve scored yet.
+    scoring = seeds[40:50]
+    assert seeds[:80] == seeds[80:] and set(seeds[50:80]) == set(scoring)  # Then the curve.
     assert len(set(seeds)) == 50
     entry = comparison["spsa #1"]
     assert not entry.study.compiled
@@ -139,6 +139,22 @@ def test_a_simulator_is_scored_on_seeds_that_no_run_used():
     for other in (pooled, compare(batched, [1.0, 1.0], methods=SPSA, batched=True, **small)):
         assert other["spsa"].score.values == pytest.approx(entry.score.values)
         assert other["spsa"].curve.values == pytest.approx(entry.curve.values)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_comparison_does_not_follow_what_the_user_changes_afterwards(jit):
+    target, calls = np.ones(5000, np.float32), []
+
+    def loss(x, target):
+        calls.extend([] if jit else [x])
+        return ((x - target[:2]) ** 2).sum()
+
+    options = {"budget": 200, "replications": 2, "args": (target,), "jit": jit}
+    (entry,) = compare(loss, np.zeros(2, np.float32), methods=SPSA, **options)
+    target[:], made = 10, len(calls)
+    assert entry.curve.values[:, 0] == pytest.approx(2)
+    assert entry.curve.values[:, -1] == pytest.approx(entry.score.values)
+    assert len(calls) == made <= 2 * (200 + 20 + 200)
 
 
 def test_an_answer_with_no_finite_score_is_a_failure():
