@@ -58,6 +58,14 @@ def write_archive(path: str | os.PathLike[str], kind: str, version: int, content
         temporary.unlink(missing_ok=True)
 
 
+def remove_leftovers(folder: Path, pattern: str, older_than: float = math.inf) -> None:
+    """Remove what killed saves have left, for the files whose names match ``pattern``."""
+    for temporary in folder.glob(f".{pattern}.{'[0-9a-f]' * 8}.tmp"):
+        with contextlib.suppress(OSError):
+            if temporary.stat().st_mtime < older_than:
+                temporary.unlink()
+
+
 def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> PyTree:
     """The content of a file of this ``kind``, whose format is ``version`` or older."""
     return read_with_version(path, kind, version)[0]

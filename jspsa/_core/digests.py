@@ -7,8 +7,9 @@ import functools
 import hashlib
 import os
 import random
+import sys
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -19,6 +20,10 @@ _LONGEST_LISTED = 8
 _DEEPEST = 8
 _DEEPEST_ARGUMENT = 24
 _SPELLED_OUT = (int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum, os.PathLike)
+# Other global variables are mostly logs and caches, which change as a run goes on.
+_READ_GLOBALS = (int, float, str, tuple, np.ndarray, jax.Array, types.FunctionType, type)
+# The methods that make an object a function, or a part of an optimizer.
+_CALLED = ("__call__", "plan", "init", "ask", "tell", "answer", "probe", "combine", "update")
 _UNREAD = (np.random.Generator, np.random.RandomState, random.Random, Iterator)
 
 
@@ -39,13 +44,25 @@ def digest_arrays(tree: Any) -> str:
 
 def describe_args(args: tuple[Any, ...]) -> dict[str, str]:
     """Digests of the arrays' bytes, as format 1 stored them, and of all that ``args`` holds."""
+    values = _text_digest(_parts(args, {}, _contents))
+    return {"args": digest_arrays(args), "args_values": values, "args_code": code_digest(args)}
+
+
+def code_digest(value: Any) -> str:
+    """Of all that ``value`` holds and of its own code, after the name of this Python's bytecode."""
+    return f"{sys.implementation.cache_tag}:{_text_digest(_parts(value, {}, _with_code))}"
+
+
+def _text_digest(parts: Iterator[str]) -> str:
     checksum = hashlib.sha256()
-    for part in _parts(args, {}):
+    for part in parts:
         checksum.update(f"{len(part)}:{part}".encode(errors="backslashreplace"))
-    return {"args": digest_arrays(args), "args_values": checksum.hexdigest()[:16]}
+    return checksum.hexdigest()[:16]
 
 
-def _parts(value: Any, seen: dict[int, Any], depth: int = 0) -> Iterator[str]:
+def _parts(
+    value: Any, seen: dict[int, Any], contents: Callable[[Any], Any], depth: int = 0
+) -> Iterator[str]:
     """Text for all that ``value`` holds, in an order that no process or address decides."""
     yield type(value).__name__
     if value is None or isinstance(value, _SPELLED_OUT):
@@ -54,7 +71,7 @@ def _parts(value: Any, seen: dict[int, Any], depth: int = 0) -> Iterator[str]:
     # A generator's position is no part of the problem, and is not saved.
     if id(value) in seen or depth > _DEEPEST_ARGUMENT or isinstance(value, _UNREAD):
         return
-    inner = functools.partial(_parts, seen=seen, depth=depth + 1)
+    inner = functools.partial(_parts, seen=seen, contents=contents, depth=depth + 1)
     if isinstance(value, np.ndarray | jax.Array):
         yield f"{value.dtype}{value.shape}"
         if getattr(value.dtype, "hasobject", False):
@@ -64,7 +81,7 @@ def _parts(value: Any, seen: dict[int, Any], depth: int = 0) -> Iterator[str]:
         if isinstance(value, np.ma.MaskedArray):
             yield digest(np.ma.getmaskarray(value))
     elif isinstance(value, Mapping | set | frozenset):
-        for name in sorted(value, key=lambda name: list(_parts(name, {}, depth + 1))):
+        for name in sorted(value, key=lambda name: list(_parts(name, {}, contents, depth + 1))):
             yield from inner((name, value[name]) if isinstance(value, Mapping) else name)
     elif isinstance(value, list | tuple | collections.deque):
         yield str(len(value))
@@ -72,7 +89,7 @@ def _parts(value: Any, seen: dict[int, Any], depth: int = 0) -> Iterator[str]:
             yield from inner(item)
     else:
         seen[id(value)] = value  # Objects may refer to each other, and to one object many times.
-        yield from inner(_contents(value))
+        yield from inner(contents(value))
 
 
 def _contents(value: Any) -> Any:
@@ -85,9 +102,8 @@ def _contents(value: Any) -> Any:
         return value.__wrapped__
     if isinstance(value, type | types.ModuleType | types.BuiltinFunctionType):
         return value.__name__
-    if hasattr(value, "to_numpy") and hasattr(
-        value, "axes"
-    ):  # pandas keeps caches beside its data.
+    # pandas keeps caches beside its data.
+    if hasattr(value, "to_numpy") and hasattr(value, "axes"):
         return [np.asarray(part) for part in (value, *value.axes)]
     try:
         # What pickle would store, less the function that rebuilds it. Nothing is pickled.
@@ -99,9 +115,34 @@ def _contents(value: Any) -> Any:
     return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
 
 
-def describe(value: Any, depth: int = 0) -> Any:
+def _with_code(value: Any) -> Any:
+    """Like ``_contents``, with the user's code and the global numbers and functions it names."""
+    if isinstance(value, types.CodeType):
+        return value.co_code, value.co_names, value.co_consts
+    if isinstance(value, types.FunctionType) and _is_users(value.__module__):
+        named = [value.__globals__.get(name) for name in _names_in(value.__code__)]
+        read = [each for each in named if isinstance(each, _READ_GLOBALS)]
+        return value.__code__, value.__defaults__, value.__kwdefaults__, _closure(value), read
+    kind = value if isinstance(value, type) else type(value)
+    is_users = _is_users(kind.__module__)
+    return _contents(value), [getattr(kind, name, None) for name in _CALLED if is_users]
+
+
+def _names_in(code: types.CodeType) -> list[str]:
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return [*code.co_names, *(name for each in inner for name in _names_in(each))]
+
+
+def _is_users(module: str | None) -> bool:
+    """The code of Python and of libraries changes with each upgrade, and computes the same."""
+    package = (module or "").partition(".")[0]
+    path = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package not in (*sys.stdlib_module_names, "jspsa") and "-packages" not in path
+
+
+def describe(value: Any, depth: int = 0, *, with_functions: bool = True) -> Any:
     """``value`` as JSON data that is the same in every process. Unset options are left out."""
-    inner = functools.partial(describe, depth=depth + 1)
+    inner = functools.partial(describe, depth=depth + 1, with_functions=with_functions)
     if value is None or isinstance(value, bool | int | str):
         return value
     if isinstance(value, float):
@@ -118,6 +159,8 @@ def describe(value: Any, depth: int = 0) -> Any:
         return {str(name): inner(item) for name, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [inner(item) for item in value]
+    if callable(value) and not with_functions:
+        return "function"
     if isinstance(value, functools.partial):
         return [
             inner(getattr(value.func, "fun", value.func)),

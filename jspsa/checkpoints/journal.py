@@ -9,9 +9,12 @@ import numpy as np
 from jspsa._core.archive import read_archive, reading, write_archive
 from jspsa._core.notices import notify
 from jspsa._core.objective import check_constraint_count
-from jspsa.checkpoints.run_checkpoint import PAUSE_FACTOR, check_same_run
+from jspsa.checkpoints.matching import check_same_run
+from jspsa.checkpoints.run_checkpoint import PAUSE_FACTOR
 
-_KIND, _FORMAT_VERSION = "checkpoint journal", 2
+_KIND = "checkpoint journal"
+#: 3 added what the functions among the arguments compute.
+_FORMAT_VERSION = 3
 
 
 class Sheet:

@@ -1,10 +1,10 @@
 """Saves a run part-way, and resumes it."""
 
 import contextlib
+import glob
 import hashlib
 import os
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jspsa._core.archive import (
     check_writable,
     read_with_version,
     reading,
+    remove_leftovers,
     write_archive,
 )
 from jspsa._core.notices import notify
@@ -21,6 +22,7 @@ from jspsa._core.structs import PyTree
 from jspsa.checkpoints import migration
 from jspsa.checkpoints.format_1 import Spent, released_plan
 from jspsa.checkpoints.lock import locked
+from jspsa.checkpoints.matching import check_same_run, stored_arguments
 from jspsa.results.status import Status
 from jspsa.run.cursor import Position
 from jspsa.run.plan import Plan
@@ -30,23 +32,13 @@ from jspsa.run.trend import Trend
 
 _KIND = "checkpoint"
 #: 2 added ``args_values`` to the arguments, the trend to the tallies, and ``origin``.
-_FORMAT_VERSION = 2
+#: 3 added what the functions among the arguments compute.
+_FORMAT_VERSION = 3
 #: Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
 PAUSE_FACTOR = 20
 _RETRY_SECONDS = 1.0
 # A run that these ended goes on when it is resumed.
 _PAUSES = (Status.TIME, Status.CALLBACK)
-
-
-def check_same_run(path: Path, saved: dict[str, Any], current: dict[str, Any]) -> None:
-    different = [name for name, value in saved.items() if current.get(name) != value]
-    if different:
-        name = different[0]
-        raise ValueError(
-            f"The checkpoint {path} belongs to another run: it differs in {', '.join(different)} "
-            f"({name} was {saved[name]}, and is now {current.get(name)}). It was left as it is. "
-            "Pass the same arguments to resume, or another path to start afresh."
-        )
 
 
 class Checkpoint:
@@ -77,7 +69,8 @@ class Checkpoint:
 
     def attach(self, run: StoppableRun) -> None:
         """Resume ``run`` from what was loaded, or begin its file."""
-        self.run, self._arguments = run, run.setup.identity()
+        self.run, self._arguments = run, stored_arguments(run.setup)
+        remove_leftovers(self.path.parent, glob.escape(self.path.name))
         if self._saved is None:
             self.save()  # A path that cannot be written should fail before the run is under way.
         else:

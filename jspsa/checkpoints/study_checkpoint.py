@@ -9,17 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.archive import read_archive, read_with_version, reading, write_archive
+from jspsa._core.archive import (
+    read_archive,
+    read_with_version,
+    reading,
+    remove_leftovers,
+    write_archive,
+)
 from jspsa._core.notices import notify
 from jspsa.checkpoints import migration
 from jspsa.checkpoints.format_1 import released_plan
 from jspsa.checkpoints.lock import locked
-from jspsa.checkpoints.run_checkpoint import check_same_run
+from jspsa.checkpoints.matching import check_same_run
 from jspsa.run.setup import Setup
 
 _KIND = "checkpoint chunk"
 #: 2 added ``args_values`` to the arguments, and the statuses after ``RUNNING``.
-_FORMAT_VERSION = 2
+#: 3 added what the functions among the arguments compute, and the status ``NO_STEP``.
+_FORMAT_VERSION = 3
 
 
 def was_compiled(folder: str | os.PathLike[str] | None) -> bool | None:
@@ -58,6 +65,8 @@ class ChunkStore:
             )
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder / f".{share}.lock", folder):
+            if share == 0:  # The other processes have only just begun, and are not saving yet.
+                remove_leftovers(folder, "*.npz")
             for path in _chunk_files(folder):
                 with reading(path, _KIND):
                     self._chunks.append(self._read(path))

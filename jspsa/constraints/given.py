@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -93,6 +93,17 @@ class KnownConstraints:
                 with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
                     seen += [f"{value:.6g}" for value in part.source.at(layout, point)]
         return digest(*self._stacked(layout), np.array(seen))
+
+    def tables(self, layout: Layout, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each function's number, and a row for each point: its values, and any given slopes."""
+        for part in (part for part in self.parts if not part.is_linear):
+            function, has_slopes = part.source, part.source.jac is not None
+            table = np.full((len(points), function.count * (1 + has_slopes * layout.size)), np.nan)
+            for row, x in zip(table, points.astype(float), strict=True):
+                with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                    found = function.rows(layout, x, x) if has_slopes else function.at(layout, x)
+                    row[:] = found.ravel()
+            yield part.number, table
 
     def _stacked(self, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The linear rows, and the limits of all the values."""

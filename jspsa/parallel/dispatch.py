@@ -7,13 +7,15 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from jspsa._core.futures import awaited, ends_within
 from jspsa._core.settings import applied, current_settings
+from jspsa.checkpoints.matching import stored_arguments
 from jspsa.checkpoints.study_checkpoint import ChunkStore
 from jspsa.methods.base import Phase
 from jspsa.parallel.chunk_size import Chunking, plan_chunks
@@ -78,7 +80,7 @@ def run_batch(
     else:
         local, shares = share_out(len(batch), devices)
     is_matched = checkpoint is not None or len(shares) > 1
-    arguments = setup.identity() | (identity or {}) if is_matched else {}
+    arguments = stored_arguments(setup) | (identity or {}) if is_matched else {}
     if len(shares) > 1:
         check_same_study(setup, arguments | {"replications": len(batch)})
     share = jax.process_index() if len(shares) > 1 else 0
@@ -160,10 +162,11 @@ def _run_chunks(
         futures += [_threads(os.getpid()).submit(work, device) for device in others]
         work(first)
         for future in futures:
-            future.result()
+            awaited(future)
     finally:
         abandoned.set()
-        wait(futures)
+        for future in futures:
+            ends_within(future)
 
 
 def _compile_side_by_side(setup: Setup, batch: Batch, chunking: Chunking) -> None:
@@ -180,7 +183,9 @@ def _compile_side_by_side(setup: Setup, batch: Batch, chunking: Chunking) -> Non
 
     openings = Run(setup, *batch.take(np.zeros(chunking.width, int))).openings()
     with ThreadPoolExecutor(len(chunking.workers)) as pool:
-        list(pool.map(compile_one, (r for r in openings if not is_short(setup, r.stepper.phase))))
+        looped = (request for request in openings if not is_short(setup, request.stepper.phase))
+        for future in [pool.submit(compile_one, request) for request in looped]:
+            awaited(future)
 
 
 @functools.cache

@@ -41,6 +41,10 @@ def check_same_study(setup: Setup, arguments: dict[str, Any]) -> None:
     # The same names in each process, even if only one of them sweeps.
     arguments = {"grid": None} | arguments
     arguments["fun"] = [setup.objective.program.fingerprint.values, digest(*local)]
+    functions = arguments.pop("functions").items()
+    # To three digits, since two machines round differently.
+    arguments["functions"] = {name: _roughly(behaviour) for name, behaviour in functions}
+    del arguments["method_options"]
     names = sorted(arguments)
     texts = [json.dumps(arguments[name], sort_keys=True).encode() for name in names]
     mine = np.array([[list(hashlib.sha256(text).digest()) for text in texts]], np.uint8)
@@ -51,6 +55,12 @@ def check_same_study(setup: Setup, arguments: dict[str, Any]) -> None:
             f"The processes of this study differ in {', '.join(different)}. Make the same call in "
             "each, or pass `devices=jax.local_devices()` for a study in one process alone."
         )
+
+
+def _roughly(behaviour: np.ndarray | str) -> str:
+    if isinstance(behaviour, str):
+        return behaviour
+    return f"{np.log1p(np.abs(behaviour)).sum():.3g}"
 
 
 def gather(rows: PyTree, count: int) -> PyTree:

@@ -1,22 +1,28 @@
 """The file of a study: its fields by name, and the order of the parameters' leaves."""
 
+import glob
 import os
+import time
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jspsa._core.archive import read_archive, write_archive
+from jspsa._core.archive import read_archive, remove_leftovers, write_archive
 from jspsa._core.structs import PyTree
 
 _KIND = "study"
-#: 2 added ``host_reason``, and the statuses after ``RUNNING``.
-_FORMAT_VERSION = 2
+#: 2 added ``host_reason``, and the statuses after ``RUNNING``. 3 added ``NO_STEP``.
+_FORMAT_VERSION = 3
 
 
 def write_study(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     order = [_names(leaf_path) for leaf_path, _ in jax.tree.leaves_with_path(fields["x"])]
+    started, path = time.time(), Path(path)
     write_archive(path, _KIND, _FORMAT_VERSION, fields | {"leaf_order": order})
+    # No lock keeps other writers out, so a file that one is still writing must stay.
+    remove_leftovers(path.parent, glob.escape(path.name), older_than=started)
 
 
 def read_study(path: str | os.PathLike[str], like: PyTree) -> dict[str, Any]:

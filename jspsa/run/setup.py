@@ -126,11 +126,11 @@ class Setup:
         """What a checkpoint or another process must match."""
         identity = self.record() | (self.described_args or {})
         # Only the names in a file are compared, and every file names its method.
-        if restated := self._restated():
+        if restated := self.restated():
             identity["method"] = [identity["method"], restated]
         return identity
 
-    def _restated(self) -> dict[str, Any]:
+    def restated(self) -> dict[str, Any]:
         """What stands between the user's problem and the method's, if anything does."""
         found: dict[str, Any] = {"maximize": True} if self.options.maximize else {}
         if self.coordinates is not None:
@@ -166,7 +166,7 @@ class Setup:
             "tol": None if options.tol is None else float(options.tol),
             "target": None if options.target is None else float(options.target),
             "compiled": self.objective is not None,
-        } | self._restated()
+        } | self.restated()
 
 
 def plan_with(method: Method, task: Task, options: Options) -> Plan:

@@ -5,6 +5,7 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
+from jspsa._core.futures import ends_within
 from jspsa._core.notices import notify
 
 # Past the run's deadline, a measurement gets this long, or this many times the longest so far.
@@ -32,12 +33,9 @@ class Waiter:
         """Whether ``future`` ends within the timeout. It raises if the run's time ends first."""
         started = time.monotonic()
         left = max(deadline - started, _GRACE_SECONDS, _GRACE_FACTOR * self._longest)
-        limit = min(left, self._timeout)
-        try:
-            future.exception(None if math.isinf(limit) else limit)
-        except TimeoutError:
+        if not ends_within(future, min(left, self._timeout)):
             if left < self._timeout:
-                raise OutOfTimeError from None
+                raise OutOfTimeError
             self._warn()
             return False
         self._longest = max(self._longest, time.monotonic() - started)

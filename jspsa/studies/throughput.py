@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jspsa import problems
+from jspsa._core.futures import awaited
 from jspsa.drivers.replicate import library_versions, replicate
 
 _NOISE = 0.1
@@ -32,7 +33,7 @@ class Case(NamedTuple):
 def measure_apart(case: Case) -> tuple[dict[str, Any], dict[str, Any]]:
     """:func:`measure` in a fresh process, so that no case inherits a cache or a memory peak."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as process:
-        return process.submit(measure, case).result()
+        return awaited(process.submit(measure, case))
 
 
 def measure(case: Case) -> tuple[dict[str, Any], dict[str, Any]]:
