@@ -13,6 +13,7 @@ import numpy as np
 from jspsa._core.checks import is_traced
 from jspsa._core.keys import as_key
 from jspsa._core.objective import takes_key, takes_seed
+from jspsa._core.signatures import signature_of
 from jspsa._core.structs import PyTree
 
 __all__ = ["smooth"]
@@ -91,7 +92,7 @@ def _check_delta(delta: PyTree) -> None:
 def _signature_with_key(fun: Callable[..., Any], seeded: bool) -> inspect.Signature:
     """The signature of ``fun`` with a required ``key``, in the place of its seed if ``seeded``."""
     try:
-        parameters = list(inspect.signature(fun).parameters.values())
+        parameters = list(signature_of(fun).parameters.values())
     except ValueError:  # Some compiled functions do not tell.
         parameters = [Parameter("args", Parameter.VAR_POSITIONAL)]
     if seeded:

@@ -1,5 +1,6 @@
 """The kinds of key that users may pass, reduced to one."""
 
+import contextlib
 import itertools
 from typing import Any, TypeAlias
 
@@ -25,11 +26,21 @@ def key_words(key: KeyLike) -> Any:
             return jax.random.bits(key, (2,), jnp.uint32)
         if key.dtype == np.uint32 and key.shape == (2,):
             return key
+        if key.dtype == np.uint32 and key.ndim == 1 and (typed := _typed(key)) is not None:
+            return key_words(typed)
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jnp.stack([jnp.uint32(0), key.astype(jnp.uint32)])
     raise TypeError(
         f"`key` must be an int or one JAX key, such as jax.random.key(0), but got {key!r}."
     )
+
+
+def _typed(legacy: Any) -> jax.Array | None:
+    """A legacy key does not name its generator, which is most likely the default one."""
+    for generator in (None, "rbg"):
+        with contextlib.suppress(TypeError):
+            return jax.random.wrap_key_data(legacy, impl=generator)
+    return None
 
 
 def is_threefry(dtype: Any) -> bool:

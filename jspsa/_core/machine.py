@@ -1,13 +1,22 @@
 """The platform, the cores and BLAS's threads."""
 
+import contextlib
 import functools
+import itertools
+import math
 import os
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 import jax
 import threadpoolctl
+
+_QUOTA_FILES = {
+    "sys/fs/cgroup": ("cpu.max",),
+    "sys/fs/cgroup/cpu": ("cpu.cfs_quota_us", "cpu.cfs_period_us"),
+}
 
 
 def default_platform() -> str:
@@ -16,7 +25,25 @@ def default_platform() -> str:
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, or fewer if a container allows it less time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, cpu_quota()))
+
+
+@functools.cache
+def cpu_quota(root: Path = Path("/")) -> float:
+    """In cores: the least that Linux allows the process's control group, or one above it."""
+    groups, quota = ["/"], math.inf
+    with contextlib.suppress(OSError):
+        groups += [line.split(":")[-1] for line in (root / "proc/self/cgroup").read_text().split()]
+    places = {place for name in groups for place in (Path(name), *Path(name).parents)}
+    for place, (folder, files) in itertools.product(places, _QUOTA_FILES.items()):
+        # No limit reads "max" in version 2, and -1 in version 1.
+        with contextlib.suppress(OSError, ValueError):
+            own = root / folder / place.relative_to("/")
+            allowed, period = map(int, " ".join((own / f).read_text() for f in files).split())
+            quota = min(quota, allowed / period) if min(allowed, period) > 0 else quota
+    return quota
 
 
 class _OneBlasThread:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jspsa._core.signatures import signature_of
+
 
 def _parameters(fun: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """The parameters that a caller can still fill."""
     try:
-        parameters = inspect.signature(fun).parameters
+        parameters = signature_of(fun).parameters
     except (TypeError, ValueError):  # Some builtins have no signature.
         return {}
     bound = fun.keywords if isinstance(fun, functools.partial) else {}
