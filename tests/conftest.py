@@ -13,6 +13,18 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+# These compile just as a user's process does. For the others LLVM would take most of the time.
+AS_SHIPPED = ("lanes", "studies", "test_real_jobs.py")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def cheap_compiling(request):
+    is_cheap = not set(request.path.parts[-2:]) & set(AS_SHIPPED)
+    jax.config.update("jax_disable_most_optimizations", is_cheap)
+    yield
+    # Every trace stays in JAX's caches, and each search for generators would walk them all.
+    jax.clear_caches()
+
 
 @pytest.fixture
 def x64():

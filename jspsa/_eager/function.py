@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jspsa._core.checks import inside_transformation
-from jspsa._core.effort import always_optimises, effort_options
 from jspsa._core.machine import default_platform
 from jspsa._core.settings import current_settings
 from jspsa._core.structs import PyTree
 from jspsa._eager.evaluation import Evaluation
 from jspsa._eager.rules import is_plain, require
+from jspsa._tracing.effort import always_optimises, brief_options
 
 _MOST_NUMBERS = 2**18
 _REMEMBERED_PROGRAMS = 256
@@ -44,13 +44,13 @@ def _chosen(
 ) -> Callable[[PyTree, list[Any]], PyTree]:
     """``function`` of arguments of these types, given whole and as leaves."""
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    is_large = sum(shape.size for shape in shapes) > _MOST_NUMBERS
-    jitted = jax.jit(function, compiler_options=effort_options(optimised=is_large) or None)
-    if not is_large:
+    jitted = jax.jit(function)
+    if sum(shape.size for shape in shapes) <= _MOST_NUMBERS:
         traced = jitted.trace(*structure.unflatten(shapes))
         # Any error means a missing rule, or a later JAX that lays out its jaxprs otherwise.
         with contextlib.suppress(Exception):
             return _InNumpy(traced)
+        jitted = jax.jit(function, compiler_options=brief_options(traced.jaxpr))
     return lambda args, _: jitted(*args)
 
 

@@ -90,7 +90,8 @@ class Watch:
             drawn |= first.drawn.keys()
         if not drawn or threading.active_count() == 1:
             return DRAWS if drawn else None, None
-        named, repeated = first.named | last.named, first.drawn.keys() & last.drawn.keys()
+        named = first.named | last.named
+        repeated = self.calls[-2:][0].drawn.keys() & last.drawn.keys()
         shared = drawn & self._drawn_meanwhile(drawn)
         if (drawn - shared) & (named | repeated):
             return DRAWS, None
@@ -112,4 +113,8 @@ def examine(
         first = call()
     with watch.call(all_generators=search):  # The first call may have made them.
         second = call()
-    return first, second, watch.findings()
+    if (findings := watch.findings()).doubt == _MAY_DRAW:
+        with watch.call(all_generators=search):  # Another thread would hardly draw just then again.
+            call()
+        findings = dataclasses.replace(findings, noise=watch.findings().noise)
+    return first, second, findings

@@ -24,6 +24,18 @@ def work_per_operation(jaxpr: Any) -> float:
     return _count_work(jaxpr) / _count_operations(jaxpr)
 
 
+@or_else(lambda jaxpr: math.inf)
+def gather_depth(jaxpr: Any) -> float:
+    """The most gathers that follow from one another, with a loop's body counted once."""
+    depths: dict[int, float] = {}
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        before = max((depths.get(id(variable), 0) for variable in equation.invars), default=0)
+        inside = max(map(gather_depth, inner_jaxprs(equation)), default=0)
+        depth = before + inside + (equation.primitive.name == "gather")
+        depths.update(dict.fromkeys(map(id, equation.outvars), depth))
+    return max(depths.values(), default=0)
+
+
 def _count_work(jaxpr: Any) -> float:
     return sum(map(_work_of, getattr(jaxpr, "jaxpr", jaxpr).eqns))
 

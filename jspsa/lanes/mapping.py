@@ -5,7 +5,7 @@ import enum
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,10 @@ import jaxlib.version
 import numpy as np
 
 from jspsa._core.checks import inside_transformation
-from jspsa._core.effort import CompilerOptions, always_optimises, effort_options
 from jspsa._core.machine import default_platform
 from jspsa._core.notices import notify
 from jspsa._core.structs import PyTree
+from jspsa._tracing.effort import CompilerOptions, always_optimises, brief_options
 from jspsa._tracing.jaxprs import all_equations
 from jspsa.lanes.barriers import WITH_BARRIERS
 from jspsa.lanes.rewrite import map_last_axis, shape_of_lane
@@ -105,67 +105,67 @@ class _Batch:
         return f(*args, **kwargs)
 
 
+class _Choice(NamedTuple):
+    way: _Way
+    optimised: bool = True
+    compiler_options: tuple[tuple[str, Any], ...] = ()
+
+
+_PLAIN = _Choice(_Way.VMAP)
+
+
 class _Mapped:
     def __init__(self, f: Callable[..., PyTree], in_axes: Any, optimize: bool) -> None:
         # Jitted, so that choosing a way and compiling it share one trace.
         self._f, self._in_axes, self._optimize = jax.jit(f), in_axes, optimize
-        self._vmapped = jax.vmap(self._f, in_axes)
         self._name = getattr(getattr(f, "func", f), "__name__", "function")
-        self._ways: dict[Hashable, _Way] = {}
-        self._programs: dict[tuple[_Way, bool], Any] = {}
+        self._choices: dict[Hashable, _Choice] = {}
+        self._programs: dict[_Choice, Any] = {}
 
     def __call__(self, args: PyTree, kwargs: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten((args, kwargs))
         if inside_transformation(leaves) or not _is_on_one_cpu(leaves):
-            return self._program(_Way.VMAP, True)(args, kwargs)
+            return self._program(_PLAIN)(args, kwargs)
         optimised = self._optimize or always_optimises()
         shapes = structure, optimised, *(getattr(leaf, "shape", ()) for leaf in leaves)
         try:
-            if shapes not in self._ways:
-                self._ways[shapes] = self._choose(_Batch.of(self._in_axes, args, kwargs), optimised)
-            return self._program(self._ways[shapes], optimised)(args, kwargs)
+            if shapes not in self._choices:
+                batch = _Batch.of(self._in_axes, args, kwargs)
+                self._choices[shapes] = self._choose(batch, optimised)
+            return self._program(self._choices[shapes])(args, kwargs)
         except Exception as error:
-            if self._ways.get(shapes) is _Way.VMAP:
+            if shapes in self._choices and self._choices[shapes].way is _Way.VMAP:
                 raise
             reason = repr(error)[:200]
         # A later JAX may lay out its jaxprs otherwise. A mistake of the user's comes again here.
-        results = jax.jit(self._vmapped)(*args, **kwargs)
-        self._ways[shapes] = _Way.VMAP
+        jax.eval_shape(jax.vmap(self._f, self._in_axes), *args, **kwargs)
+        results = self._program(_PLAIN)(args, kwargs)
+        self._choices[shapes] = _PLAIN
         notify(f"jspsa's CPU tuning failed, so this run is slower but no less right: {reason}")
         return results
 
-    def _choose(self, batch: _Batch, optimised: bool) -> _Way:
+    def _choose(self, batch: _Batch, optimised: bool) -> _Choice:
         if jaxlib.version.__version_info__[:2] > _NEWEST_TESTED_JAXLIB:
             notify(
                 f"jspsa's CPU tuning was not tested with jaxlib {jaxlib.version.__version__}, so "
                 "this run is slower but no less right. Upgrade jspsa to get it back."
             )
-            return _Way.VMAP
-        # For one lane, the rewrite would take longer to compile than it saves in a brief run.
-        if batch.width < (1 if optimised else 2):
-            return _Way.VMAP
+            return _PLAIN
         jaxpr = batch.apply(self._f.trace, batch.shared, batch.mapped(shape_of_lane)).jaxpr
-        equations = list(all_equations(jaxpr))
-        # The rewrite may merge side effects or change their order, and other barriers are unsafe.
-        has_barrier = any(equation.primitive.name in WITH_BARRIERS for equation in equations)
-        if jaxpr.effects or has_barrier or not _is_on_one_cpu(jaxpr.consts):
-            return _Way.VMAP
-        shapes = (getattr(out.aval, "shape", ()) for each in equations for out in each.outvars)
-        is_long = (
-            batch.width < _VECTOR_LANES and max(map(math.prod, shapes), default=0) > _LONG_ARRAY
-        )
-        return _Way.ALONG_ARRAYS if is_long else _Way.ACROSS_LANES
+        way = _way_for(jaxpr, batch.width, optimised)
+        options = _compiler_options(way) | ({} if optimised else brief_options(jaxpr))
+        return _Choice(way, optimised, tuple(options.items()))
 
-    def _program(self, way: _Way, optimised: bool) -> Any:
-        if (way, optimised) not in self._programs:
+    def _program(self, choice: _Choice) -> Any:
+        if choice not in self._programs:
 
             def run(args: PyTree, kwargs: PyTree) -> PyTree:
-                return self._map(way, optimised, args, kwargs)
+                return self._map(choice.way, choice.optimised, args, kwargs)
 
             run.__name__ = self._name
-            options = _compiler_options(way, optimised) or None
-            self._programs.setdefault((way, optimised), jax.jit(run, compiler_options=options))
-        return self._programs[way, optimised]
+            options = dict(choice.compiler_options) or None
+            self._programs.setdefault(choice, jax.jit(run, compiler_options=options))
+        return self._programs[choice]
 
     def _map(self, way: _Way, optimised: bool, args: PyTree, kwargs: PyTree) -> PyTree:
         batch = _Batch.of(self._in_axes, args, kwargs)
@@ -187,12 +187,25 @@ class _Mapped:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
 
 
-def _compiler_options(way: _Way, optimised: bool) -> CompilerOptions:
-    options = effort_options(optimised=optimised)
+def _way_for(jaxpr: Any, width: int, optimised: bool) -> _Way:
+    # For one lane, the rewrite would take longer to compile than it saves in a brief run.
+    if width < (1 if optimised else 2):
+        return _Way.VMAP
+    equations = list(all_equations(jaxpr))
+    # The rewrite may merge side effects or change their order, and other barriers are unsafe.
+    has_barrier = any(equation.primitive.name in WITH_BARRIERS for equation in equations)
+    if jaxpr.effects or has_barrier or not _is_on_one_cpu(jaxpr.consts):
+        return _Way.VMAP
+    shapes = (getattr(out.aval, "shape", ()) for each in equations for out in each.outvars)
+    is_long = width < _VECTOR_LANES and max(map(math.prod, shapes), default=0) > _LONG_ARRAY
+    return _Way.ALONG_ARRAYS if is_long else _Way.ACROSS_LANES
+
+
+def _compiler_options(way: _Way) -> CompilerOptions:
     if way is _Way.VMAP:
-        return options
+        return {}
     passes = (*_PASSES_AGAINST_BARRIERS, *[_PASS_AGAINST_KERNELS] * (way is _Way.ACROSS_LANES))
-    return options | {
+    return {
         "xla_disable_hlo_passes": ",".join(passes),
         "xla_cpu_prefer_vector_width": 512,
     }

@@ -65,7 +65,11 @@ class CompiledLoop:
         is_alone = len(request.carry.value.tally.taken) == 1  # type: ignore[attr-defined]
         loop = loop_for(self._objective.program, is_alone, optimised)
         carry = loop(self._objective.arrays, *split_lanes(request))
-        return PerLane(carry) if is_batch else jax.tree.map(lambda leaf: _readable(leaf)[0], carry)
+        return (
+            PerLane(carry)
+            if is_batch
+            else jax.tree.map(lambda leaf: _readable(leaf)[0, ...], carry)
+        )
 
 
 def _is_optimised(setup: Setup, request: Request) -> bool:

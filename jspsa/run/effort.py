@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.effort import always_optimises
 from jspsa._core.machine import default_platform, one_blas_thread
+from jspsa._tracing.effort import always_optimises
 from jspsa.methods.base import Phase
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import without_lanes

@@ -351,7 +351,7 @@ def test_a_program_always_computes_what_the_objective_does_now(index, power, fli
 
 
 def test_jaxprs_that_cannot_be_read_are_still_run_and_never_confused(monkeypatch):
-    monkeypatch.setattr("jspsa._tracing.jaxprs.core", None)
+    monkeypatch.setattr("jspsa._tracing.jaxprs.Fingerprint._read", None)
     monkeypatch.setattr("jspsa._tracing.lapack.factorizes", None)
     x, key = jnp.ones(2), jax.random.key(0)
     assert [setup_of(lambda x, n=n: n * jnp.sum(x)).objective(x, key) for n in (1, 2)] == [2, 4]

@@ -16,7 +16,7 @@ from jspsa.lanes.one_kernel import in_one_kernel
 from jspsa.lanes.storage import Storage
 
 ROWS = np.arange(64)
-SHIPPED = mapping._compiler_options(mapping._Way.ACROSS_LANES, optimised=True)
+SHIPPED = mapping._compiler_options(mapping._Way.ACROSS_LANES)
 
 
 def mixed(x, renamed):
