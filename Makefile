@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# A requirement such as jax==0.10.2 picks a version for a new environment.
+JAX ?= jax
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs notebooks bench
@@ -34,5 +36,5 @@ $(BIN)/python:
 
 $(VENV)/%.stamp: pyproject.toml | $(BIN)/python
 	@echo "Installing jspsa[$*] into $(VENV). The first time, this can take a few minutes."
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]" "$(JAX)"
 	touch $@

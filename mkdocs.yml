@@ -18,7 +18,7 @@ nav:
       - Simulators and checkpoints: simulators.md
       - Non-smooth losses: smoothing.md
       - Command line: command-line.md
-      - Upgrading from 0.1: upgrading.md
+      - Upgrading: upgrading.md
   - With other libraries:
       - optax, Flax and Equinox: optax.md
       - Qiskit: qiskit.md

@@ -28,11 +28,22 @@ def step(carry, k):
 def run(key):
     return jax.lax.scan(step, (jnp.zeros(10), key), jnp.arange(2500.0))[0][0]
 """
+NUMPY_LOSS = """
+import numpy as np
+noise = np.random.default_rng(0)
+
+def simulate(x):
+    return np.sum((x - 3) ** 2) + noise.normal()
+"""
 #: Each script leaves its answers in ``x``: first the one written by hand, then jspsa's.
 SCRIPTS = {
     "minimize, default method": (
         BY_HAND + "x = jax.jit(run)(jax.random.key(0))",
         "import jspsa; x = jspsa.minimize(loss, jnp.zeros(10), budget=5000).x",
+    ),
+    "minimize, default method, a NumPy loss": (
+        BY_HAND + "x = jax.jit(run)(jax.random.key(0))",
+        NUMPY_LOSS + "import jspsa; x = jspsa.minimize(simulate, np.zeros(10), budget=5000).x",
     ),
     "replicate, calibrated spsa, 500 replications": (
         BY_HAND + "x = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 500))",
@@ -65,7 +76,7 @@ def table() -> Table:
     rows = []
     for name, scripts in SCRIPTS.items():
         runs = {script: functools.partial(true_loss_after, script) for script in scripts}
-        by_hand, ours = race(runs, rounds=11).values()
+        by_hand, ours = race(runs, rounds=7).values()
         rows.append(
             {
                 "call": name,

@@ -1,7 +1,7 @@
 """The default Newton methods beside plain JAX, and how their time grows with the dimension.
 
-Pass ``ratio``, ``growth`` or ``accuracy`` for one table. ``OPENBLAS_NUM_THREADS=1`` speeds up the
-plain loop, so the comparison is fairest with it.
+Pass ``ratio``, ``growth`` or ``accuracy`` for one table. BLAS gets one thread, which speeds up the
+plain loop and so makes the comparison fair.
 """
 
 import sys
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from workload import DIMENSION, loss, race, true_loss
 
 import jspsa
@@ -109,6 +110,8 @@ def accuracy() -> Table:
 
 
 if __name__ == "__main__":
+    jnp.linalg.cholesky(jnp.eye(2))  # This loads SciPy's BLAS, so that the limit covers it.
+    threadpoolctl.threadpool_limits(1, "blas")
     for table in (ratio, growth, accuracy):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(table(), end="\n\n", flush=True)

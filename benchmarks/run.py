@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = (
-    *("speed", "first_answer", "objectives", "shapes", "scaling"),
+    *("speed", "first_answer", "own_loop", "objectives", "shapes", "scaling"),
     *("host_studies", "transform", "newton"),
 )
 

@@ -11,14 +11,22 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        # The newest JAX needs Python 3.12 or later.
+        include:
+          - { python: "3.11", jax: "jax==0.10.2", targets: lint docs test }
+          - { python: "3.14", jax: "jax==0.10.2", targets: test }
+          - { python: "3.14", jax: "jax", targets: test }
     steps:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
           cache: pip
           cache-dependency-path: pyproject.toml
-      - run: .ci/run
+      - run: make ${{ matrix.targets }} JAX="${{ matrix.jax }}"
