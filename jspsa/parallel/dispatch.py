@@ -155,7 +155,7 @@ def _run_chunks(
         return finish_all(None)
     settings, futures = current_settings(), []
     first, *others = chunking.workers
-    if others and pads:
+    if others and pads and not has_many_devices:
         with applied({jax.default_device: first}):
             _compile_side_by_side(setup, batch, chunking)
     try:

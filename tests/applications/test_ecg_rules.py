@@ -42,6 +42,7 @@ def assert_read(beats):
 
 HEADS = [
     "Name,A\nSample Rate,250 hertz\n\nLead,Lead I\nUnit,µV\n\n",
+    "Sample Rate,250 hertz,\nLead,Lead I,\nUnit,µV,\n",
     "Messrate,250,000 Hertz\nAbleitung,Ableitung I\nEinheit,µV\n",
     "# fs=250\n# values in microvolts\n",
     '# {"device": {"sampling rate": 250, "unit": "uV"}}\n',
@@ -114,6 +115,12 @@ def test_noise_is_no_rhythm_with_or_without_spikes(height, spikes):
             lead[at : at + 4] += height
         with pytest.raises(ValueError, match="no rhythm"):
             cut_beats(lead, RATE)
+
+
+@pytest.mark.parametrize("hertz", [50, 60])
+def test_nor_is_the_hum_of_the_mains(hertz):
+    with pytest.raises(ValueError, match="no rhythm"):
+        cut_beats(np.sin(2 * np.pi * hertz * TIMES) + 0.05 * NOISE, RATE)
 
 
 @pytest.mark.parametrize("rate", [None, 125])

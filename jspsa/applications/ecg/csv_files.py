@@ -17,7 +17,8 @@ from jspsa.applications.ecg.recording import Columns, Signal
 
 _TIME_NAME = re.compile(r"t|(elapsed |date ?)?(time ?(stamps?)?|zeit|temps|tiempo|tempo)|elapsed")
 _NO_VALUE = re.compile(r"[-+]?(nan|inf|infinity)|na|#?n/a|null|#[a-z/0]+[!?]", re.IGNORECASE)
-_OTHER_UNIT = r"hh?:mm|nu$|adu$|sample|[\d.]+ ?m?s(ec)?$"
+_INTERVAL = r"[\d.]+ ?m?s(ec)?"
+_OTHER_UNIT = rf"hh?:mm|nu$|adu$|sample|{_INTERVAL}$"
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 # Without times, a longer run of empty rows may as well be samples that are missing.
 _MOST_EMPTY_ROWS = 10
@@ -156,8 +157,10 @@ def _headings(above: list[Row], width: int) -> list[tuple[str, str]]:
 
 def _heading_cells(cells: list[str], width: int) -> list[str] | None:
     cells = [cells[0].lstrip("#% "), *cells[1:]]
-    if width == len(cells) == 1:  # A single column has no delimiter, as in `Lead,Lead I`.
-        cells = [re.sub(r"(?i)^lead[,;:]\s*", "", cells[0])]
+    # As in `Lead,Lead I`, which above a single column is not split at its comma.
+    if len(cells) > width and cells[0].casefold() == "lead":
+        cells = cells[1:]
+    cells[0] = re.sub(r"(?i)^lead[,;:]\s*", "", cells[0])
     if len(cells) > width:  # Spaces as delimiters split off a comment's mark, and each unit.
         cells = re.sub(r"\n(?=[(\[])", " ", "\n".join(cells).strip("\n")).split("\n")
     has_value = any(
@@ -178,6 +181,8 @@ def _name_and_unit(heading: str, unit: str) -> tuple[str, str]:
     heading = " ".join(heading.split())
     if heading.casefold() in TIME_UNITS and heading.casefold() not in ("s", "min"):
         return "time", heading
+    if re.fullmatch(_INTERVAL, heading):  # It stands above sample numbers.
+        return "", ""
     if millivolts(heading.strip("()[]")) and len(heading) > 1:
         return "", heading.strip("()[]")
     found = re.fullmatch(r"(.+?)(?: ?[(\[/] ?([^(\[/]+?) ?[)\]]?|(?: in |[_ .])([^_ .]+))", heading)

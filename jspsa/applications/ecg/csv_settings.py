@@ -38,7 +38,7 @@ def stated_rate(rows: list[Row]) -> float | None:
     """A name may stand before its value, or above it."""
     texts = [_text(row.cells) for row in rows]
     for upper, lower in itertools.pairwise(rows):
-        if len(upper.cells) > 1:
+        if len(upper.cells) > 1 and not is_setting(upper):
             texts += map(_text, zip(upper.cells, lower.cells, strict=False))
     rates = [rate for text in texts for rate in _named_rates(text)]
     if not rates:

@@ -203,7 +203,10 @@ def _is_rhythm(stretches: list[_Stretch], beats: list[np.ndarray]) -> bool:
     backgrounds = np.concatenate([stretch.backgrounds for stretch in stretches])
     clear = np.sum(heights > _CLEAR * np.median(backgrounds)) if len(backgrounds) else 0
     is_clear = bool(clear >= max(fewest, len(heights) / 2, 1))
-    return is_clear or (len(heights) >= fewest and _is_steady(beats))
+    # In the hum of the mains the detector fires steadily too, as often as it can.
+    turns = sum(np.count_nonzero(np.diff(s.filtered > 0)) / 2 for s in stretches)
+    is_hum = turns > _BAND[1] * seconds and seconds < 2 * _REFRACTORY * len(heights)
+    return is_clear or (len(heights) >= fewest and _is_steady(beats) and not is_hum)
 
 
 def _is_steady(beats: list[np.ndarray]) -> bool:
