@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from concurrent.futures import CancelledError, Future
 from typing import Any, TypeVar
 
@@ -13,10 +12,10 @@ _TURN_SECONDS = 0.1
 
 def ends_within(future: Future[Any], seconds: float = math.inf) -> bool:
     """Whether ``future`` has ended by then. Those of other libraries, such as Dask's, will do."""
-    deadline = time.monotonic() + seconds
-    while not future.done() and (left := deadline - time.monotonic()) > 0:
+    while seconds > 0 and not future.done():
         with contextlib.suppress(TimeoutError, CancelledError):
-            future.exception(min(left, _TURN_SECONDS))
+            future.exception(min(seconds, _TURN_SECONDS))
+        seconds -= _TURN_SECONDS
     return future.done()
 
 

@@ -89,7 +89,7 @@ def test_a_study_compiles_each_phase_once_on_any_number_of_cores(cores, monkeypa
             budget=200,
             replications=4,
         )
-    assert names.count("jit(_loop)") == 3
+    assert names.count("jit(_loop)") == 4  # Two surveys, the descent and the check.
 
 
 @pytest.mark.parametrize("crn", [False, True])

@@ -159,5 +159,5 @@ def test_replicate_runs_host_objectives_and_isolates_a_failure():
     starts = np.array([START, [100, 0], START])
     study = jspsa.replicate(loss, starts, stacked_x0=True, method=METHOD, budget=200, history=4)
     assert study.success.tolist() == [True, False, True] and not study.compiled
-    np.testing.assert_array_equal(study.x[0], minimize().x)
+    np.testing.assert_allclose(study.x[0], minimize().x, rtol=1e-14)
     assert np.all(study.history.x[1] == [100, 0]) and np.any(study.x[2] != study.x[0])

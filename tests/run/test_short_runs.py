@@ -31,7 +31,7 @@ def programs_of(compilations):
 @pytest.mark.parametrize("options", [{}, {"bounds": (0.1, 4), "log_scale": True, "crn": True}])
 def test_a_calibrated_run_compiles_its_main_loop_and_its_objective_once_each(programs_of, options):
     found = programs_of(
-        lambda x: 1.375 * jnp.dot(x, x) + len(options), jnp.ones(3), **CALIBRATED | options
+        lambda x, key: 1.375 * jnp.dot(x, x) + len(options), jnp.ones(3), **CALIBRATED | options
     )
     assert found == ["jit(_loop)", "jit(_measure)"]
 

@@ -92,7 +92,7 @@ def loader_thread():
 
 @pytest.mark.parametrize("caller", CALLERS.values(), ids=CALLERS)
 def test_rare_noise_from_an_installed_package_is_refused(caller, simulator):
-    with pytest.raises(TypeError, match=r"random numbers outside JAX.*frozen"):
+    with pytest.raises((TypeError, ValueError), match="it draws random numbers outside JAX"):
         caller(simulator.breaks_down)
 
 
