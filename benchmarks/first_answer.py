@@ -1,6 +1,7 @@
 """The time to a first answer: whole fresh processes, with imports and no compilation cache."""
 
 import functools
+import itertools
 import os
 import statistics
 import subprocess
@@ -53,10 +54,10 @@ SCRIPTS = {
 }
 REPORT = "\nimport numpy; print(((numpy.asarray(x) - 3) ** 2).sum(-1).mean())"
 REPEATED = """
-import time, jspsa
-for key in range(6):
+import time
+for _ in range(6):
     started = time.perf_counter()
-    jspsa.minimize(loss, jnp.zeros(10), budget=5000, key=key)
+    {call}
     print(time.perf_counter() - started)
 """
 
@@ -76,7 +77,7 @@ def table() -> Table:
     rows = []
     for name, scripts in SCRIPTS.items():
         runs = {script: functools.partial(true_loss_after, script) for script in scripts}
-        by_hand, ours = race(runs, rounds=7).values()
+        by_hand, ours = race(runs, rounds=5).values()
         rows.append(
             {
                 "call": name,
@@ -93,10 +94,13 @@ def table() -> Table:
 def repeats_table() -> Table:
     """What the quick first answer costs the calls that follow it."""
     rows = []
-    for name, variables in {"default": {}, "O2": {"JAX_OPTIMIZATION_LEVEL": "O2"}}.items():
-        first, *later = map(float, output_of(REPEATED, **variables).split())
-        rows.append({"level": name, "first call, s": first, "later, s": statistics.median(later)})
-    return Table(rows, title="Calls of minimize in one process")
+    calls = {name: ours for name, (_, ours) in SCRIPTS.items() if "NumPy" not in name}
+    levels = {"default": {}, "O2": {"JAX_OPTIMIZATION_LEVEL": "O2"}}
+    for (name, call), (level, variables) in itertools.product(calls.items(), levels.items()):
+        first, *later = map(float, output_of(REPEATED.format(call=call), **variables).split())
+        times = {"first call, s": first, "later, s": statistics.median(later)}
+        rows.append({"call": name, "level": level} | times)
+    return Table(rows, title="Repeated calls in one process")
 
 
 if __name__ == "__main__":

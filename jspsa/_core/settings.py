@@ -33,7 +33,8 @@ def own_settings(*, x64: bool = False) -> Scoped:
 
 def on_cpu() -> Scoped:
     """For programs that are called once an iteration, where an accelerator would only add trips."""
-    return {jax.default_device: _first_cpu()} if _first_cpu() is not None else {}
+    is_there = jax.default_device.value is None and jax.default_backend() == "cpu"
+    return {} if is_there or _first_cpu() is None else {jax.default_device: _first_cpu()}
 
 
 @functools.cache

@@ -32,9 +32,7 @@ _PASSES_AGAINST_BARRIERS = ("cse_barrier_expander", "small-while-loop-hoisting")
 _PASS_AGAINST_KERNELS = "cpu-parallel-task-assigner"
 
 
-def jit_vmap(
-    f: Callable[..., PyTree], in_axes: Any = 0, *, optimize: bool = True
-) -> Callable[..., PyTree]:
+def jit_vmap(f: Callable[..., PyTree], in_axes: Any = 0, *, optimize: bool = True) -> Any:
     """``jax.jit(jax.vmap(f, in_axes))`` up to rounding, and often far faster on a CPU.
 
     It gains most on a long loop over small arrays, so put the loop inside ``f``. On other devices,
@@ -49,13 +47,7 @@ def jit_vmap(
     >>> jspsa.jit_vmap(jnp.dot, in_axes=(0, None))(jnp.eye(2), jnp.array([3.0, 4.0]))
     Array([3., 4.], dtype=float32)
     """
-    mapped = _Mapped(f, in_axes, optimize)
-
-    @functools.wraps(f, updated=())
-    def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
-        return mapped(args, kwargs)
-
-    return call
+    return functools.update_wrapper(_Mapped(f, in_axes, optimize), f, updated=())
 
 
 class _Way(enum.Enum):
@@ -122,27 +114,37 @@ class _Mapped:
         self._choices: dict[Hashable, _Choice] = {}
         self._programs: dict[_Choice, Any] = {}
 
-    def __call__(self, args: PyTree, kwargs: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        if inside_transformation(leaves) or not _is_on_one_cpu(leaves):
-            return self._program(_PLAIN)(args, kwargs)
-        optimised = self._optimize or always_optimises()
-        shapes = structure, optimised, *(getattr(leaf, "shape", ()) for leaf in leaves)
+    def __call__(self, /, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        shapes = self._shapes_of(args, kwargs)
+        if shapes is None:
+            return self._program(_PLAIN)(*args, **kwargs)
         try:
             if shapes not in self._choices:
                 batch = _Batch.of(self._in_axes, args, kwargs)
-                self._choices[shapes] = self._choose(batch, optimised)
-            return self._program(self._choices[shapes])(args, kwargs)
+                self._choices[shapes] = self._choose(batch, shapes[0])
+            return self._program(self._choices[shapes])(*args, **kwargs)
         except Exception as error:
             if shapes in self._choices and self._choices[shapes].way is _Way.VMAP:
                 raise
             reason = repr(error)[:200]
         # A later JAX may lay out its jaxprs otherwise. A mistake of the user's comes again here.
         jax.eval_shape(jax.vmap(self._f, self._in_axes), *args, **kwargs)
-        results = self._program(_PLAIN)(args, kwargs)
+        results = self._program(_PLAIN)(*args, **kwargs)
         self._choices[shapes] = _PLAIN
         notify(f"jspsa's CPU tuning failed, so this run is slower but no less right: {reason}")
         return results
+
+    def program_of(self, *args: PyTree) -> Any:
+        """What an earlier call with such arguments ran, for a loop that cannot spare the checks."""
+        return self._program(self._choices.get(self._shapes_of(args, {}), _PLAIN))
+
+    def _shapes_of(self, args: PyTree, kwargs: PyTree) -> tuple[Any, ...] | None:
+        """Whether to optimise, and all else that a choice rests on; ``None`` if there is none."""
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        if inside_transformation(leaves) or not _is_on_one_cpu(leaves):
+            return None
+        optimised = self._optimize or always_optimises()
+        return optimised, structure, *(getattr(leaf, "shape", ()) for leaf in leaves)
 
     def _choose(self, batch: _Batch, optimised: bool) -> _Choice:
         if jaxlib.version.__version_info__[:2] > _NEWEST_TESTED_JAXLIB:
@@ -159,7 +161,7 @@ class _Mapped:
     def _program(self, choice: _Choice) -> Any:
         if choice not in self._programs:
 
-            def run(args: PyTree, kwargs: PyTree) -> PyTree:
+            def run(*args: PyTree, **kwargs: PyTree) -> PyTree:
                 return self._map(choice.way, choice.optimised, args, kwargs)
 
             run.__name__ = self._name

@@ -99,7 +99,7 @@ class Guarded(Phase):
         )
         # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
         usual = state.usual + (apart > 0) * constants.USUAL_RATE * (believed - state.usual)
-        factor = constants.RETREAT ** (retreat - kept / 2)
+        factor = 1 + (constants.RETREAT**-0.5 - 1) * kept - (1 - constants.RETREAT) * retreat
         return GuardedState(
             inner._replace(calibrated=state.inner.calibrated),
             jnp.where(finite, old.x, state.safe),

@@ -18,9 +18,11 @@ from jspsa.run.stepping import without_lanes
 # So many steps of the default method, or steps whose points hold so many numbers in all
 # replications together, take NumPy about half the time that compiling one step would.
 _MOST_SHORT_STEPS, _MOST_SHORT_NUMBERS = 400, 2**22
+_LONG_STUDY_NUMBERS = 2**25
 # Instructions for each operation of a program. With fewer, it runs unoptimised in a twentieth of
 # the time that optimising it would take.
 _WORTH_OPTIMISING = 500_000
+_MOST_UNOPTIMISED_HOST_NUMBERS = 2**16
 # What an operation costs however small its arrays are, in instructions.
 _OVERHEAD = 30
 # Beyond this many parameters, a method's matrices are large enough for BLAS's threads.
@@ -31,11 +33,13 @@ def is_short(setup: Setup, phase: Phase) -> bool:
     """Whether NumPy would finish the method's part sooner than XLA could begin it."""
     if setup.traced or setup.is_sharded or default_platform() != "cpu" or always_optimises():
         return False
-    # A study's steps take NumPy so long that only a single one, such as an estimate, is left to it.
-    if (setup.runs > 1 and phase.steps > 1) or (phase.iterates and not phase.compiles_slowly):
+    if phase.iterates and (setup.runs > 1 or not phase.compiles_slowly):
         return False
-    numbers = setup.runs * phase.steps * phase.num_points * setup.layout.size
-    return phase.steps <= _MOST_SHORT_STEPS and numbers <= _MOST_SHORT_NUMBERS
+    # A step of many lanes takes NumPy milliseconds, which a long study should not pay in each call.
+    is_long = sum(_numbers(setup, each) for each in setup.plan.phases) > _LONG_STUDY_NUMBERS
+    if setup.runs > 1 and phase.steps > 1 and is_long:
+        return False
+    return phase.steps <= _MOST_SHORT_STEPS and _numbers(setup, phase) <= _MOST_SHORT_NUMBERS
 
 
 def short_measurements(setup: Setup) -> int:
@@ -49,13 +53,24 @@ def is_worth_optimising(setup: Setup, steps: int, instructions: float) -> bool:
     return steps * (_OVERHEAD + setup.runs * instructions) >= _WORTH_OPTIMISING
 
 
+def is_host_step_worth_optimising(setup: Setup, phase: Phase) -> bool:
+    """On the host each step is a call of its own, which optimising can make a single kernel."""
+    return _numbers(setup, phase) > _MOST_UNOPTIMISED_HOST_NUMBERS
+
+
+def _numbers(setup: Setup, phase: Phase) -> int:
+    return setup.runs * phase.steps * phase.num_points * setup.layout.size
+
+
 def step_instructions(setup: Setup, phase: Phase, carry: Any) -> float:
     """A guess at those of a step's mean operation: one for each number that it works on."""
     leaves = jax.tree.leaves(without_lanes(carry).state)
     lanes = np.size(without_lanes(carry).tally.taken)
     objective = 0 if setup.objective is None else setup.objective.program.work
     state = sum(leaf.size for leaf in leaves) / (lanes * max(len(leaves), 1))
-    return (phase.num_points * (setup.layout.size + objective) + state) / 2
+    # Most of a calibration's operations judge the values, and do not touch the points.
+    own = setup.layout.size * (phase.num_points if phase.iterates else 1)
+    return (own + phase.num_points * objective + state) / 2
 
 
 def blas_threads(

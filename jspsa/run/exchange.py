@@ -16,7 +16,11 @@ from jspsa._core.structs import PyTree, choose
 from jspsa._eager import Eager
 from jspsa.lanes import jit_vmap
 from jspsa.run.cursor import Request, Run
-from jspsa.run.effort import blas_threads, is_short, is_worth_optimising, step_instructions
+from jspsa.run.effort import (
+    blas_threads,
+    is_host_step_worth_optimising,
+    is_short,
+)
 from jspsa.run.host_objective import Value
 from jspsa.run.stepping import (
     PATIENCE,
@@ -190,7 +194,7 @@ def _pack(tree: PyTree, xp: Any, batch: tuple[int, ...] = ()) -> Any:
 @functools.lru_cache(maxsize=128)
 def _compiled(
     packings: tuple[_Packing, _Packing], all_at_once: bool, randomness: str | None, optimised: bool
-) -> tuple[Callable[..., Any], Callable[..., Any]]:
+) -> tuple[Any, Callable[..., Any]]:
     """Both take what the lanes share, and a row for each lane."""
 
     def read(shared: jax.Array, row: jax.Array) -> tuple[Any, ...]:
@@ -200,6 +204,10 @@ def _compiled(
         return join_lanes(stepper, parts), k.astype(jnp.int32), has_values > 0, carry, values
 
     def tell_and_ask(shared: jax.Array, row: jax.Array) -> jax.Array:
+        # As the body of a loop it can become one kernel, which is far quicker to call.
+        return jax.lax.scan(lambda *_: (None, step(shared, row)), None, length=1)[1][0]
+
+    def step(shared: jax.Array, row: jax.Array) -> jax.Array:
         stepper, k, has_values, carry, values = read(shared, row)
         # One program for the first ask too, so that a resumed run rounds as an unbroken one.
         carry = choose(has_values, stepper.absorb(k - 1, carry, values), carry)
@@ -228,12 +236,18 @@ class _Jitted(Exchange):
         self._draws_from = self._carry_size + self._all_at_once * phase.num_points * stepper.size
         self._shared, self._rows = _pack(shared, np), np.atleast_2d(_pack(row, np, lanes))
         self._settings = own_settings() | {jax.enable_x64: True} | on_cpu()
+        # Changing BLAS's threads takes a tenth of a plain step's time, which has no matrices.
+        has_matrices = setup.constraints or any(len(shape) > 1 for shape, _ in self._carry.types)
+        self._blas_threads = blas_threads(setup, is_wanted=not has_matrices)
         packings = _Packing.of(shared), _Packing.of(row, len(lanes))
-        optimised = is_worth_optimising(setup, phase.steps, step_instructions(setup, phase, carry))
+        optimised = is_host_step_worth_optimising(setup, phase)
         self._step, self._one_point = _compiled(
             packings, self._all_at_once, self.randomness, optimised
         )
-        return self._reply(0)
+        reply = self._reply(0)
+        with applied(self._settings):
+            self._step = self._step.program_of(self._shared, self._rows)
+        return reply
 
     def _after(self, values: np.ndarray) -> np.ndarray:
         values = values.reshape(len(self._rows), -1)
@@ -242,7 +256,7 @@ class _Jitted(Exchange):
 
     def _reply(self, done: int) -> np.ndarray:
         self._shared[-2:] = self.request.k + done, done
-        with applied(self._settings), blas_threads(self._setup):
+        with applied(self._settings), self._blas_threads:
             reply = np.asarray(self._step(self._shared, self._rows))
         self._rows[:, : self._carry_size] = reply[:, : self._carry_size]
         return reply

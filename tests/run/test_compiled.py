@@ -78,18 +78,18 @@ def test_a_repeated_study_starts_at_the_pace_that_it_has_learned(monkeypatch, re
     assert set(slices) == {0}
 
 
-@pytest.mark.parametrize("cores", [1, 2])
-def test_a_study_compiles_each_phase_once_on_any_number_of_cores(cores, monkeypatch, compilations):
-    monkeypatch.setattr("jspsa.parallel.chunk_size.usable_cores", lambda: cores)
+@pytest.mark.parametrize(("is_long", "loops"), [(False, 1), (True, 4)])
+def test_a_long_study_compiles_each_phase_once_and_a_short_one_only_its_descent(
+    is_long, loops, monkeypatch, compilations
+):
+    def loss(x):
+        return jnp.dot(x, x) * 1.125 + is_long
+
+    monkeypatch.setattr("jspsa.parallel.chunk_size.usable_cores", lambda: 2)
+    monkeypatch.setattr("jspsa.run.effort._LONG_STUDY_NUMBERS", 0 if is_long else 10**6)
     with compilations() as names:
-        jspsa.replicate(
-            lambda x: jnp.dot(x, x) * 1.125 + cores,
-            jnp.ones(1),
-            method="spsa",
-            budget=200,
-            replications=4,
-        )
-    assert names.count("jit(_loop)") == 4  # Two surveys, the descent and the check.
+        study = jspsa.replicate(loss, jnp.ones(1), method="spsa", budget=200, replications=4)
+    assert names.count("jit(_loop)") == loops and np.abs(study.x).max() < 0.01
 
 
 @pytest.mark.parametrize("crn", [False, True])

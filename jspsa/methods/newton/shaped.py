@@ -98,7 +98,7 @@ class AdaptiveNewton(NewtonPhase):
             return escape, renewed, Totals.empty(x)
 
         step, model, totals = jax.lax.cond(resting, rest, lambda: (step, model, totals))
-        caution = jnp.clip(state.caution * jnp.where(finite, 1.3, 0.7**retreat), 0.01, 1)
+        caution = jnp.clip(state.caution * jnp.where(finite, 1.3, 1 - 0.3 * retreat), 0.01, 1)
         return AdaptiveState(
             self.moved(x, step), jnp.where(finite, x, state.safe), caution, model, totals
         )
