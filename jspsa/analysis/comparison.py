@@ -80,7 +80,8 @@ def landscape_of(entry: Entry, grid: np.ndarray) -> np.ndarray:
     """The loss at a grid of flat points; NaN if that is too costly, or no longer the one scored."""
     scorer = entry._scorer
     if scorer.is_cheap:
-        if np.allclose(_answers_scored(entry.study, scorer), entry.score.values, atol=0):
+        again = _answers_scored(entry.study, scorer)
+        if np.allclose(again, entry.score.values, atol=0, equal_nan=True):
             return scorer.landscape(grid)
         notify("The loss has changed since `compare` ran, so its contours are left out.")
     return np.full(grid.shape[:-1], np.nan)

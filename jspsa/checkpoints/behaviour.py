@@ -14,6 +14,7 @@ import numpy as np
 
 from jspsa._core.digests import code_digest
 from jspsa._core.keys import wrap_words
+from jspsa._core.structs import choose
 from jspsa._eager import Eager
 from jspsa.run.setup import Setup
 
@@ -94,9 +95,10 @@ def _optimizer(optimizer: Any, setup: Setup) -> np.ndarray:
     count = min(max(setup.plan.steps), _MOST_STEPS, max(_MOST_NUMBERS // x.size, len(_SIZES)))
 
     def update(state: Any, size: jax.Array) -> tuple[Any, jax.Array]:
-        step, state = optimizer.update(size * gradient.astype(x.dtype), state, x + 1)
+        step, new = optimizer.update(size * gradient.astype(x.dtype), state, x + 1)
         # Each size counts alike, or the largest would hide what happens to the others.
-        return state, jnp.stack([abs(step) @ abs(weights), abs(step).max() / size]).astype(x.dtype)
+        seen = jnp.stack([abs(step) @ abs(weights), abs(step).max() / size])
+        return choose(True, new, state), seen.astype(x.dtype)  # With the dtypes that it had.
 
     sizes = np.resize(_SIZES[::4][:7], count).astype(x.dtype)
     steps = Eager(lambda x, sizes: jax.lax.scan(update, optimizer.init(x), sizes)[1])(x, sizes)

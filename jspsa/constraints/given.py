@@ -100,7 +100,8 @@ class KnownConstraints:
             function, has_slopes = part.source, part.source.jac is not None
             table = np.full((len(points), function.count * (1 + has_slopes * layout.size)), np.nan)
             for row, x in zip(table, points.astype(float), strict=True):
-                with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                # A function may refuse a point far from the start in any way.
+                with contextlib.suppress(Exception), np.errstate(all="ignore"):
                     found = function.rows(layout, x, x) if has_slopes else function.at(layout, x)
                     row[:] = found.ravel()
             yield part.number, table
