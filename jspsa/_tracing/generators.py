@@ -36,9 +36,13 @@ def live_generators() -> list[Any]:
     The search takes some 50 ms. It leaves out objects that ``gc.freeze`` has set aside.
     """
     kinds = {kind for base in _KINDS for kind in (base, *base.__subclasses__())}
-    # All in C, so that no other thread runs while the list holds its half-built objects.
-    objects, again = itertools.tee(itertools.chain.from_iterable(map(gc.get_objects, [None])))
-    return list(itertools.compress(objects, map(kinds.__contains__, map(type, again))))
+    # A half-built tuple must have one owner, so no other thread may run while the list holds it.
+    # These lazy steps fill, search and empty the list within one call to C.
+    objects: list[Any] = []
+    fill: Iterable[Any] = filter(None, map(objects.extend, map(gc.get_objects, [None])))
+    search = itertools.compress(objects, map(kinds.__contains__, map(type, objects)))
+    empty: Iterable[Any] = filter(None, map(list.clear, [objects]))
+    return list(itertools.chain(fill, search, empty))
 
 
 class GeneratorRecord:

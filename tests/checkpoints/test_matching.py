@@ -92,9 +92,10 @@ def test_one_that_is_only_written_otherwise_resumes(tmp_path):
 
 
 def test_a_function_in_args_is_known_by_its_code(tmp_path):
-    assert [run(tmp_path / "run", args=(lambda v: v + 1,)).nit for _ in range(2)] == [1, 2]
+    adding, subtracting = lambda v: v + 1, lambda v: v - 1
+    assert [run(tmp_path / "run", args=(adding,)).nit for _ in range(2)] == [1, 2]
     with pytest.raises(ValueError, match="args computes something else"):
-        run(tmp_path / "run", args=(lambda v: v - 1,))
+        run(tmp_path / "run", args=(subtracting,))
 
 
 def test_a_method_of_ones_own_is_known_by_its_code(tmp_path):

@@ -249,6 +249,7 @@ def spying(*args):
         reply = step(*message)
         used.extend(reply.devices())
         return reply
+    spy.program_of = lambda *message: spy
     return spy, one_point
 
 def measure(x, key):

@@ -1,6 +1,7 @@
 """Every caller that compiles a user's function gets the same check."""
 
 import contextlib
+import gc
 import importlib
 import sys
 import threading
@@ -152,3 +153,12 @@ def test_on_the_host_such_a_change_takes_effect():
         callback=lambda result: stage.update(target=5.0),
     )
     np.testing.assert_allclose(result.x, 5, atol=0.01)
+
+
+@pytest.mark.parametrize("generation", [0, 1, 2])
+def test_the_search_for_generators_keeps_no_half_built_tuple_alive(generation):
+    def gradients():
+        gc.collect(generation)
+        yield jax.eval_shape(lambda x: jspsa.grad(bowl)(x, key=0), X0).shape
+
+    assert tuple(gradients()) == ((2,),)
