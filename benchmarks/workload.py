@@ -53,10 +53,10 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timin
     }
 
 
-def plain_jax(
-    fun: Callable[..., jax.Array], x0: Any, replications: int, steps: int, gains: dict[str, float]
-) -> Callable[[], Any]:
-    """SPSA as one would first write it: ``jit(vmap(scan))`` with ``split`` and ``rademacher``."""
+def plain_study(
+    fun: Callable[..., jax.Array], x0: Any, steps: int, gains: dict[str, float]
+) -> Callable[[jax.Array], Any]:
+    """SPSA as one would first write it: ``vmap(scan)`` with ``split`` and ``rademacher``."""
     start, unravel = ravel_pytree(x0)
 
     def step(carry: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[Any, None]:
@@ -72,7 +72,13 @@ def plain_jax(
         (x, _), _ = jax.lax.scan(step, (start, key), jnp.arange(steps, dtype=start.dtype))
         return unravel(x)
 
-    compiled = jax.jit(jax.vmap(one))
+    return jax.vmap(one)
+
+
+def plain_jax(
+    fun: Callable[..., jax.Array], x0: Any, replications: int, steps: int, gains: dict[str, float]
+) -> Callable[[], Any]:
+    compiled = jax.jit(plain_study(fun, x0, steps, gains))
     keys = jax.random.split(jax.random.key(0), replications)
     return lambda: compiled(keys)
 

@@ -19,7 +19,7 @@ jobs:
         include:
           - { python: "3.11", jax: "jax==0.10.2", targets: lint docs test }
           - { python: "3.14", jax: "jax==0.10.2", targets: test }
-          - { python: "3.14", jax: "jax", targets: test }
+          - { python: "3.14", jax: "jax", targets: gpu test }
     steps:
       - uses: actions/checkout@v4
         with:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import numbers
 from typing import Any
@@ -34,6 +35,7 @@ class Layout:
         dtype: That of the flat vector.
         as_jax: Whether results are JAX arrays rather than NumPy's.
         kinds: What each leaf is, if it is more than an array.
+        places: The sharding of each leaf that was committed to its devices.
     """
 
     structure: Any
@@ -43,6 +45,13 @@ class Layout:
     dtype: np.dtype
     as_jax: bool
     kinds: tuple[Kind, ...] = dataclasses.field(compare=False)
+    places: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
+
+    @functools.cached_property
+    def device(self) -> Any:
+        """The one device to which ``x0`` was committed, if there is one."""
+        devices = {device for place in self.places if place for device in place.device_set}
+        return devices.pop() if len(devices) == 1 else None
 
     @property
     def size(self) -> int:
@@ -79,8 +88,13 @@ class Layout:
         return self._dressed(tree, "for_objective") if isinstance(flat, np.ndarray) else tree
 
     def like_start(self, tree: PyTree) -> PyTree:
-        """One point from :meth:`for_result`, with the labels and classes of ``x0``."""
-        return tree if is_traced(tree) else self._dressed(tree, "for_result")
+        """One point from :meth:`for_result`, with the labels, classes and devices of ``x0``."""
+        if is_traced(tree):
+            return tree
+        if self.device is None and any(self.places):
+            pairs = zip(jax.tree.leaves(tree), self.places, strict=True)
+            tree = self.structure.unflatten(jax.device_put(x, at) if at else x for x, at in pairs)
+        return self._dressed(tree, "for_result")
 
     def _dressed(self, tree: PyTree, purpose: str) -> PyTree:
         if not any(self.kinds):
@@ -102,7 +116,7 @@ class Layout:
 
     def result_array(self, array: Any) -> Any:
         fits_jax = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-        return jax.device_put(array) if self.as_jax and fits_jax else array
+        return jax.device_put(array, self.device) if self.as_jax and fits_jax else array
 
     def per_parameter(self, name: str, value: PyTree) -> Any:
         """A flat float64 vector from a scalar, or from a pytree like the parameters."""
@@ -170,7 +184,8 @@ def read_start(x0: PyTree, *, stacked: bool = False, traced: bool = False) -> tu
     flat_dtype = np.dtype(np.float64 if np.dtype(np.float64) in dtypes else np.float32)
     # The labels of stacked starts name the replications.
     kinds = tuple(None if stacked and isinstance(k, Labels) else k for k in map(kind_of, leaves))
-    layout = Layout(structure, shapes, dtypes, dtypes, flat_dtype, as_jax, kinds)
+    places = () if traced else tuple(map(_place_of, leaves))
+    layout = Layout(structure, shapes, dtypes, dtypes, flat_dtype, as_jax, kinds, places)
     if layout.size == 0 or 0 in batch:
         raise ValueError("`x0` is empty. It must hold at least one number.")
     flat = layout.flatten(leaves, batch)
@@ -178,6 +193,11 @@ def read_start(x0: PyTree, *, stacked: bool = False, traced: bool = False) -> tu
         position = np.argwhere(~np.isfinite(flat))[0][-1]
         raise ValueError(f"`x0` must be finite, but parameter {position} is NaN or infinite.")
     return layout, flat
+
+
+def _place_of(leaf: Any) -> Any:
+    is_committed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+    return leaf.sharding if is_committed else None
 
 
 def _float_dtype(leaf: Any, as_jax: bool, traced: bool) -> np.dtype:

@@ -31,14 +31,18 @@ def own_settings(*, x64: bool = False) -> Scoped:
     return {setting: value for setting, value in wanted.items() if setting.value != value}
 
 
+def on_device(device: Any) -> Scoped:
+    return {} if device is None else {jax.default_device: device}
+
+
 def on_cpu() -> Scoped:
     """For programs that are called once an iteration, where an accelerator would only add trips."""
     is_there = jax.default_device.value is None and jax.default_backend() == "cpu"
-    return {} if is_there or _first_cpu() is None else {jax.default_device: _first_cpu()}
+    return {} if is_there or first_cpu() is None else {jax.default_device: first_cpu()}
 
 
 @functools.cache
-def _first_cpu() -> Any:
+def first_cpu() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.

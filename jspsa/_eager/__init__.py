@@ -5,5 +5,6 @@ depends on the program alone, since the two round otherwise.
 """
 
 from jspsa._eager.function import Eager
+from jspsa._eager.rules import NoRuleError, function_for, require
 
-__all__ = ["Eager"]
+__all__ = ["Eager", "NoRuleError", "function_for", "require"]

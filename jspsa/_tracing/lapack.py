@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from jspsa._tracing.jaxprs import all_equations, bind, inner_jaxprs, or_else, replay
@@ -23,6 +24,21 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function``, which under ``vmap`` on a CPU loops over the batch."""
     looped = jax.custom_batching.sequential_vmap(function)
     return functools.partial(jax.lax.platform_dependent, cpu=looped, default=function)
+
+
+def where_due(function: Callable[..., Any], is_due: jax.Array, *args: Any) -> Any:
+    """``function(*args)``, whose result may be anything in a lane where it is not due.
+
+    A CPU goes through the lanes one at a time, and passes over those. Other devices work on all
+    together, and would have to wait for the host to pass over any.
+    """
+
+    @jax.custom_batching.sequential_vmap
+    def if_due(is_due: jax.Array, *args: Any) -> Any:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+        return jax.lax.cond(is_due, lambda: function(*args), lambda: blank)
+
+    return jax.lax.platform_dependent(is_due, *args, cpu=if_due, default=lambda _, *a: function(*a))
 
 
 def _evaluate(closed_jaxpr: Any, *arguments: Any) -> list[Any]:

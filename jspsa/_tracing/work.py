@@ -25,6 +25,24 @@ def work_per_operation(jaxpr: Any) -> float:
 
 
 @or_else(lambda jaxpr: math.inf)
+def total_work(jaxpr: Any) -> float:
+    return _count_work(jaxpr)
+
+
+@or_else(lambda jaxpr: math.inf)
+def operations_in_turn(jaxpr: Any) -> float:
+    """With each pass of a loop counted. On a GPU each may be a launch."""
+
+    def of(equation: Any) -> float:
+        passes = (
+            math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
+        )
+        return passes * sum(map(operations_in_turn, inner_jaxprs(equation))) or 1
+
+    return sum(map(of, getattr(jaxpr, "jaxpr", jaxpr).eqns))
+
+
+@or_else(lambda jaxpr: math.inf)
 def gather_depth(jaxpr: Any) -> float:
     """The most gathers that follow from one another, with a loop's body counted once."""
     depths: dict[int, float] = {}

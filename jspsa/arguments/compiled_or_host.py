@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 from jspsa._core.checks import inside_transformation, is_traced
 from jspsa._core.digests import describe_args
 from jspsa._core.layout import Layout, read_start
+from jspsa._core.machine import default_platform
 from jspsa._core.notices import notify
 from jspsa._core.objective import Caller, NotScalarError
 from jspsa._core.structs import PyTree
@@ -159,8 +161,15 @@ class _Choice:
     def _with_program(self, layout: Layout, objective: TracedObjective) -> Setup:
         if is_traced(objective) and not self.traced:
             return self._as_traced()
+        if layout.dtype == float and not jax.enable_x64.value and self._platform() != "cpu":
+            _tell_of_float64()
         options = with_counted_constraints(self.options, objective)
         return dataclasses.replace(self._planned(layout, options), objective=objective)
+
+    def _platform(self) -> str:
+        devices = self.options.devices
+        first = devices[0] if isinstance(devices, list | tuple) and devices else self.layout.device
+        return getattr(first, "platform", None) or default_platform()
 
     def _as_traced(self) -> Setup:
         return dataclasses.replace(self, traced=True).make(None)
@@ -195,6 +204,15 @@ class _Choice:
             runs=self.runs,
             on_host=on_host,
         )
+
+
+@functools.cache
+def _tell_of_float64() -> None:
+    notify(
+        "jspsa computes in float64, since `x0` is a list or a NumPy float64 array, and most "
+        "accelerators are far slower at that. Pass jnp.asarray(x0) for float32, or switch on "
+        "jax_enable_x64 if float64 is meant."
+    )
 
 
 def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | None:

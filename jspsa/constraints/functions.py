@@ -11,7 +11,7 @@ import numpy as np
 
 from jspsa._core.checks import array_module
 from jspsa._core.layout import Layout
-from jspsa._core.settings import applied, own_settings
+from jspsa._core.settings import applied, first_cpu, own_settings
 from jspsa._tracing.check import examine
 from jspsa._tracing.traces import TracedFunction
 from jspsa.constraints.region import Linearized
@@ -113,6 +113,12 @@ class ConstraintFunction(NamedTuple):
             x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
             with contextlib.suppress(jax.errors.JAXTypeError):
                 return _Traced("constraints", with_gradients, x, self.fun)
+        if first_cpu() is None:
+            raise RuntimeError(
+                "A constraint that is not JAX code is called through JAX's CPU backend, which "
+                "JAX_PLATFORMS leaves out. Add it, as in JAX_PLATFORMS=cuda,cpu, or write the "
+                "constraint with jax.numpy."
+            )
         return _OnHost(self, layout)
 
 

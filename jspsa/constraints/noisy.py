@@ -17,7 +17,7 @@ from jspsa.constraints.lagrangian import Lagrangian
 from jspsa.constraints.restoration import MARGIN, Restoration
 from jspsa.constraints.slopes import Slopes
 from jspsa.constraints.ties import Ties
-from jspsa.methods.base import Method, Phase, Settings, Task
+from jspsa.methods.base import Cycle, Method, Phase, Settings, Task
 from jspsa.methods.calibration.check import StartCheck
 from jspsa.methods.user_code import versioned
 from jspsa.methods.wrapper import PhaseWrapper
@@ -50,6 +50,7 @@ class WeighedPhase(PhaseWrapper):
     space: Space
     count: int = static()
     repeats: int = static()
+    may_tell: bool = static(default=True)
 
     steps = property(lambda self: self.repeats * self.inner.steps)  # type: ignore[assignment]
 
@@ -62,6 +63,11 @@ class WeighedPhase(PhaseWrapper):
         return WeighedState(
             inner, lagrangian, slopes, ties, jnp.zeros(2, jnp.uint32), sums, sums[:, :1]
         )
+
+    def special_iterations(self) -> Cycle | None:
+        if self.repeats == 1:
+            return super().special_iterations()
+        return Cycle(self.repeats, self.repeats - 1, dataclasses.replace(self, may_tell=False))
 
     def _own(
         self, key: jax.Array, k: jax.Array, state: WeighedState
@@ -88,6 +94,10 @@ class WeighedPhase(PhaseWrapper):
             sums=state.sums + jnp.where(finite, values, 0),
             counts=state.counts + finite,
         )
+        if self.repeats == 1:
+            return self._told(own_key, own_k, state)
+        if not self.may_tell:
+            return state
         return jax.lax.cond(
             (k + 1) % self.repeats == 0, lambda: self._told(own_key, own_k, state), lambda: state
         )

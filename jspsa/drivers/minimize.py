@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jspsa._core.checks import check_positive
 from jspsa._core.keys import KeyLike
 from jspsa._core.notices import notify
+from jspsa._core.settings import applied, on_device
 from jspsa._core.structs import PyTree
 from jspsa.arguments.changes import ChangeCheck
 from jspsa.arguments.compiled_or_host import prepare
@@ -68,8 +69,8 @@ def minimize(
     Args:
         fun: ``fun(x, *args)`` returns one noisy measurement. A parameter named ``key`` gets a fresh
             JAX key for each; a required one named ``seed`` gets an int, on the host.
-        x0: The start: an array, a list of numbers, or any pytree of them. Its structure and dtypes
-            come back in ``result.x``; integers become floats.
+        x0: The start: an array, a list of numbers, or any pytree of them. Its structure, dtypes
+            and device come back in ``result.x``; integers become floats.
         method: A method, or the name of a factory in :mod:`jspsa.methods`.
         budget: The most measurements to make, every one counted.
         steps: Or: exactly this many iterations, with calibration and the final estimate on top.
@@ -134,11 +135,12 @@ def minimize(
                 "compiled calls, so they cannot be used inside jax.jit or jax.vmap. Leave them out."
             )
         rule = None if callback is None else _CallbackRule(callback, ChangeCheck(setup))
-        run = StoppableRun(setup, max_time=max_time, wants_to_stop=rule)
-        run.pending = dict(setup.trial.values)
-        if saved is not None:
-            saved.attach(run)
-        result = _finish(run, saved, progress)
+        with applied(on_device(setup.layout.device)):
+            run = StoppableRun(setup, max_time=max_time, wants_to_stop=rule)
+            run.pending = dict(setup.trial.values)
+            if saved is not None:
+                saved.attach(run)
+            result = _finish(run, saved, progress)
     if rule is not None:
         rule.changes.check()
     return result
@@ -158,7 +160,7 @@ def _finish(run: StoppableRun, saved: "Checkpoint | None", progress: bool | None
         if setup.trial.failure is not None:
             raise setup.trial.failure
         with ProgressBar(setup.method.name, total, not setup.traced and progress) as bar:
-            for measurements in run.drive(driver_for(setup)):
+            for measurements in run.drive(driver_for(setup, setup.layout.device)):
                 bar.advance(measurements)
                 if saved is not None:
                     saved.save_if_due()

@@ -76,10 +76,11 @@ def replicate(
             ``stacked_x0``, the starts stacked on a first axis.
         replications: How many to run. With ``stacked_x0`` it may be left out.
         stacked_x0: Every leaf of ``x0`` has a first axis with an entry for each replication.
-        devices: Where to run. Default: ``jax.devices()``, which after
-            ``jax.distributed.initialize`` spans processes that must all make this call.
-        memory_limit: Bytes of working memory that the chunks in flight may take, as estimated
-            from array shapes. Default: 1 GiB on a CPU, and half of an accelerator's memory.
+        devices: Where to run. Default: the device to which ``x0`` was committed, or else
+            ``jax.devices()``. After ``jax.distributed.initialize`` those span processes that must
+            all make this call.
+        memory_limit: Bytes of working memory that the chunks in flight may take, as XLA counts
+            them. Default: 1 GiB on a CPU, and half of an accelerator's memory.
         checkpoint: A folder that keeps each finished chunk. The same call resumes from it.
 
     The other arguments are those of :func:`jspsa.minimize`.

@@ -17,9 +17,10 @@ from jspsa._core.machine import default_platform
 from jspsa._core.notices import notify
 from jspsa._core.structs import PyTree
 from jspsa._tracing.effort import CompilerOptions, always_optimises, brief_options
-from jspsa._tracing.jaxprs import all_equations
+from jspsa._tracing.jaxprs import all_equations, or_else
 from jspsa.lanes.barriers import WITH_BARRIERS
 from jspsa.lanes.rewrite import map_last_axis, shape_of_lane
+from jspsa.lanes.written_out import has_small_loop, with_small_loops_written_out
 
 # The rewrite rests on what XLA's passes do, and XLA ends the process over a kernel that it cannot
 # make. Raise this only once tests/lanes has passed with the new jaxlib.
@@ -35,8 +36,9 @@ _PASS_AGAINST_KERNELS = "cpu-parallel-task-assigner"
 def jit_vmap(f: Callable[..., PyTree], in_axes: Any = 0, *, optimize: bool = True) -> Any:
     """``jax.jit(jax.vmap(f, in_axes))`` up to rounding, and often far faster on a CPU.
 
-    It gains most on a long loop over small arrays, so put the loop inside ``f``. On other devices,
-    inside another JAX transformation, or for a function with side effects, it is JAX's own.
+    It gains most on a long loop over small arrays, so put the loop inside ``f``. On a GPU such a
+    loop takes fewer launches. On a CPU inside another JAX transformation, on a TPU, or for a
+    function with side effects, it is JAX's own.
 
     Args:
         f: A JAX function. Its results get a first axis for the batch.
@@ -56,6 +58,8 @@ class _Way(enum.Enum):
     ACROSS_LANES = enum.auto()
     #: ``jax.vmap``, with only repeated work and the random numbers rewritten.
     ALONG_ARRAYS = enum.auto()
+    #: ``jax.vmap``, with small loops written out if it comes to be compiled for a GPU.
+    ANY_DEVICE = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +107,7 @@ class _Choice(NamedTuple):
     compiler_options: tuple[tuple[str, Any], ...] = ()
 
 
-_PLAIN = _Choice(_Way.VMAP)
+_PLAIN, _PORTABLE = _Choice(_Way.VMAP), _Choice(_Way.ANY_DEVICE)
 
 
 class _Mapped:
@@ -115,28 +119,35 @@ class _Mapped:
         self._programs: dict[_Choice, Any] = {}
 
     def __call__(self, /, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        return self._with_program(lambda program: program(*args, **kwargs), args, kwargs)
+
+    def compiled_for(self, *args: PyTree) -> jax.stages.Compiled:
+        """What a call with these arguments runs. That call then finds it in JAX's cache."""
+        return self._with_program(lambda program: program.lower(*args).compile(), args, {})
+
+    def _with_program(self, use: Callable[[Any], Any], args: PyTree, kwargs: PyTree) -> Any:
         shapes = self._shapes_of(args, kwargs)
         if shapes is None:
-            return self._program(_PLAIN)(*args, **kwargs)
+            return use(self._program(_PORTABLE))
         try:
             if shapes not in self._choices:
                 batch = _Batch.of(self._in_axes, args, kwargs)
                 self._choices[shapes] = self._choose(batch, shapes[0])
-            return self._program(self._choices[shapes])(*args, **kwargs)
+            return use(self._program(self._choices[shapes]))
         except Exception as error:
             if shapes in self._choices and self._choices[shapes].way is _Way.VMAP:
                 raise
             reason = repr(error)[:200]
         # A later JAX may lay out its jaxprs otherwise. A mistake of the user's comes again here.
         jax.eval_shape(jax.vmap(self._f, self._in_axes), *args, **kwargs)
-        results = self._program(_PLAIN)(*args, **kwargs)
+        results = use(self._program(_PLAIN))
         self._choices[shapes] = _PLAIN
         notify(f"jspsa's CPU tuning failed, so this run is slower but no less right: {reason}")
         return results
 
     def program_of(self, *args: PyTree) -> Any:
         """What an earlier call with such arguments ran, for a loop that cannot spare the checks."""
-        return self._program(self._choices.get(self._shapes_of(args, {}), _PLAIN))
+        return self._program(self._choices.get(self._shapes_of(args, {}), _PORTABLE))
 
     def _shapes_of(self, args: PyTree, kwargs: PyTree) -> tuple[Any, ...] | None:
         """Whether to optimise, and all else that a choice rests on; ``None`` if there is none."""
@@ -175,8 +186,11 @@ class _Mapped:
         expands = optimised and way is _Way.ACROSS_LANES
 
         def alone(*lane: Any) -> PyTree:
-            if way is _Way.VMAP:
+            # XLA does not fuse scalars as it does vectors, so one lane is not written out.
+            if way is _Way.VMAP or (way is _Way.ANY_DEVICE and batch.width == 1):
                 return function(batch.shared, list(lane))
+            if way is _Way.ANY_DEVICE:
+                return _written_out_on_a_gpu(function, batch.shared, list(lane))
             both = batch.shared, list(lane)
             return map_last_axis(lambda both, _: function(*both), both, (), expands=expands)
 
@@ -187,6 +201,19 @@ class _Mapped:
         lanes = batch.mapped(lambda leaf, axis: jnp.moveaxis(leaf, axis, -1))
         results = map_last_axis(function, batch.shared, lanes, expands=expands)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+
+
+@or_else(lambda function, *args: function(*args))
+def _written_out_on_a_gpu(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*args)
+    if jaxpr.effects or not has_small_loop(jaxpr):
+        return function(*args)
+
+    def written_out(*args: PyTree) -> PyTree:
+        results = with_small_loops_written_out(jaxpr, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(output), results)
+
+    return jax.lax.platform_dependent(*args, cuda=written_out, rocm=written_out, default=function)
 
 
 def _way_for(jaxpr: Any, width: int, optimised: bool) -> _Way:

@@ -19,7 +19,7 @@ from jspsa._tracing.graph import Call
 from jspsa._tracing.primitives import applies_function, is_half, slices
 
 _MOST_CHOICES = 16
-_LONGEST_SORTED = 8
+_LONGEST_SORTED, _LONGEST_RANKED = 8, 32
 _MOST_PLACES = 64
 # Rounding errors pile up in a sum that is made term by term.
 _LONGEST_RUNNING = 1024
@@ -41,6 +41,12 @@ def _sort(call: Call, *arrays: jax.Array) -> Any:
     """By swaps of neighbours, which keep ties in order."""
     axis = call.params["dimension"]
     length = arrays[0].shape[axis]
+    if (
+        _LONGEST_SORTED < length <= _LONGEST_RANKED
+        and len(arrays) == 1
+        and call.dtype.kind in "fiu"
+    ):
+        return [_sorted_by_rank(arrays[0], axis)]
     if length > _LONGEST_SORTED or call.params["num_keys"] != 1:
         return NotImplemented
     columns = [slices(array, axis) for array in arrays]
@@ -55,6 +61,21 @@ def _sort(call: Call, *arrays: jax.Array) -> Any:
                     lax.select(swaps, first, second),
                 )
     return [jnp.stack(column, axis) for column in columns]
+
+
+def _sorted_by_rank(x: jax.Array, axis: int) -> jax.Array:
+    """Each entry goes to the place that counts those before it. Swaps would compile slowly."""
+    rows = jnp.moveaxis(x, axis, 0)
+    first, second = rows[:, None], rows[None]
+    shape = (len(rows), *rows.shape)
+    places, others = (lax.broadcasted_iota(np.int32, shape, axis) for axis in (0, 1))
+    is_after = (first > second) | _only_first_is_nan(first, second)
+    is_before = (first < second) | _only_first_is_nan(second, first)
+    ranks = jnp.sum(is_after | (~is_before & (places > others)), axis=1, dtype=np.int32)
+    # Through the bits, since a sum of floats would lose the sign of a zero.
+    bits = lax.bitcast_convert_type(second, f"uint{8 * x.dtype.itemsize}")
+    chosen = lax.reduce_or(jnp.where(ranks[None] == places, bits, 0), (1,))
+    return jnp.moveaxis(lax.bitcast_convert_type(chosen, x.dtype), 0, axis)
 
 
 def _running(combine: Callable[[Any, Any], Any], call: Call, x: jax.Array) -> Any:

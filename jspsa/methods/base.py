@@ -6,7 +6,7 @@ Phases see the parameters as one flat vector, in float32 or better, and never ca
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -63,6 +63,14 @@ class Task:
         return (self.budget - spent) // num_points
 
 
+class Cycle(NamedTuple):
+    """A phase's special iterations, where ``k % length == place``. ``routine`` makes the others."""
+
+    length: int
+    place: int
+    routine: "Phase"
+
+
 class Phase(abc.ABC):
     """A stretch of ``steps`` iterations that each measure ``num_points`` points.
 
@@ -101,6 +109,10 @@ class Phase(abc.ABC):
     def ask_one(self, key: jax.Array, k: jax.Array, state: PyTree, index: jax.Array) -> jax.Array:
         """One row of ``ask``. Override it where all the rows together would fill the memory."""
         return self.ask(key, k, state)[index]
+
+    def special_iterations(self) -> Cycle | None:
+        """For a phase with a ``lax.cond`` on ``k``, at which a GPU would wait in every step."""
+        return None
 
     def answer(self, state: PyTree) -> jax.Array:
         """The best guess at the minimum, were the run to end now."""

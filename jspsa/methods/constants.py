@@ -114,6 +114,7 @@ TRUST_RATE = 0.4
 HALF_TRUSTED = 0.2  # From here on the model shapes the probes.
 TRUSTED = 0.3  # From here on it chooses the centre.
 REPEAT_EVERY = 3  # Iterations, while the model has candidates to measure instead.
+IDLE_FIT_EVERY = 9  # Iterations, while noise rules and the model is not trusted.
 VISIBLE_CRN = 100.0  # In place of VISIBLE: one sample's minimum looks like the mean's.
 RADIUS = 1.8  # The longest step, in probe lengths.
 SHORT_STEP = 0.4

@@ -36,9 +36,9 @@ def median(values: jax.Array, mask: jax.Array | None = None) -> jax.Array:
         ordered = jax.lax.sort(values, is_stable=False)
         return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
     ordered = jax.lax.sort(jnp.where(mask, values, jnp.inf), is_stable=False)
-    count = mask.sum(dtype=jnp.int32)
+    count = mask.sum(-1, dtype=jnp.int32, keepdims=True)
     middle = (jnp.abs(2 * jnp.arange(size, dtype=jnp.int32) + 1 - count) <= 1) & (count > 0)
-    return jnp.where(middle, ordered, 0).sum(-1) / (2 - count % 2).astype(values.dtype)
+    return jnp.where(middle, ordered, 0).sum(-1) / (2 - count[..., 0] % 2).astype(values.dtype)
 
 
 def failed_share(values: jax.Array) -> jax.Array:

@@ -1,6 +1,9 @@
 """What phases that stand round another one have in common."""
 
-from jspsa.methods.base import Phase
+import dataclasses
+from typing import Any
+
+from jspsa.methods.base import Cycle, Phase
 
 
 class PhaseWrapper(Phase):
@@ -17,6 +20,15 @@ class PhaseWrapper(Phase):
     @property
     def num_points(self) -> int:
         return self.inner.num_points
+
+    def special_iterations(self) -> Cycle | None:
+        return cycle_within(self)
+
+
+def cycle_within(outer: Any) -> Cycle | None:
+    """That of ``outer.inner``, for a phase that steps along with it."""
+    cycle = outer.inner.special_iterations()
+    return cycle and cycle._replace(routine=dataclasses.replace(outer, inner=cycle.routine))
 
 
 def is_independent(phase: Phase) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,8 +15,12 @@ from jspsa.run.setup import Setup
 
 _DEFAULT_CPU_MEMORY = 2**30
 _SHARE_OF_ACCELERATOR = 0.5
+# Some of what a program needs does not shrink with its lanes.
+_MARGIN = 0.9
 # Four times what one core keeps close, since a lane's bytes are not all in use at once.
 _MOST_CHUNK_BYTES = 2**22
+# This keeps an accelerator busy, and leaves room for a first guess that is several times too low.
+_MOST_ACCELERATOR_CHUNK_BYTES = 2**32
 # Past this, the cost of a kernel call no longer shows.
 _WIDEST_CPU_CHUNK = 512
 _VECTOR_LANES = 8
@@ -40,17 +44,37 @@ class Chunking:
 
 
 def plan_chunks(
-    setup: Setup, count: int, devices: Sequence[Any], memory_limit: float | None
+    setup: Setup,
+    count: int,
+    devices: Sequence[Any],
+    memory_limit: float | None,
+    compiled_bytes: Callable[[Chunking], int],
 ) -> Chunking:
-    on_cpu = devices[0].platform == "cpu"
-    lane_bytes = _lane_bytes(setup)
-    limit = memory_limit or _default_memory(devices)
-    if memory_limit is not None and lane_bytes > memory_limit:
-        raise ValueError(
-            f"One replication needs about {lane_bytes:,} bytes, which is more than "
-            f"`memory_limit={memory_limit:g}`. The limit is in bytes; raise it."
-        )
+    """The widest chunks that fit. ``compiled_bytes`` compiles one, and says what XLA needs for it.
+
+    Shapes give the first guess, so that the program that is compiled is usually the one that runs.
+    """
+    lane_bytes, limit = _lane_bytes(setup), memory_limit or _default_memory(devices)
     fitting = max(int(limit // lane_bytes), 1)
+    while True:
+        chunking = _within(setup, count, devices, fitting, lane_bytes)
+        lanes = chunking.width * len(chunking.workers)
+        needed = compiled_bytes(chunking) * len(chunking.workers)
+        if needed <= limit or (lanes == 1 and memory_limit is None):
+            return chunking
+        if lanes == 1:
+            raise ValueError(
+                f"One replication needs {needed:,} bytes, which is more than "
+                f"`memory_limit={memory_limit:g}`. The limit is in bytes; raise it."
+            )
+        fitting = max(int(lanes * _MARGIN * limit / needed), 1)
+
+
+def _within(
+    setup: Setup, count: int, devices: Sequence[Any], fitting: int, lane_bytes: int
+) -> Chunking:
+    """With at most ``fitting`` lanes under way at once."""
+    on_cpu = devices[0].platform == "cpu"
     threads = max(usable_cores() // len(devices), 1) if on_cpu else 1
     workers = (tuple(devices) * threads)[: min(count, fitting)]
     if setup.is_sharded:  # Programs that span the same devices must not overlap.
@@ -60,6 +84,8 @@ def plan_chunks(
         cached = max(_MOST_CHUNK_BYTES // lane_bytes, _FEWEST_LAST_LANES)
         widest = min(widest, cached, _WIDEST_CPU_CHUNK)
         widest -= widest % _VECTOR_LANES if widest >= _VECTOR_LANES else 0
+    else:
+        widest = min(widest, max(_MOST_ACCELERATOR_CHUNK_BYTES // lane_bytes, 1))
     # Equal chunks, as many for each worker: one program, and no worker left idle.
     chunks = len(workers) * math.ceil(count / (len(workers) * widest))
     width = math.ceil(count / chunks)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jspsa._core.futures import awaited, ends_within
-from jspsa._core.settings import applied, current_settings
+from jspsa._core.settings import applied, current_settings, on_device
 from jspsa.checkpoints.matching import stored_arguments
 from jspsa.checkpoints.study_checkpoint import ChunkStore
 from jspsa.methods.base import Phase
@@ -23,7 +23,7 @@ from jspsa.parallel.host_study import run_on_host
 from jspsa.parallel.processes import check_same_study, gather, share_out
 from jspsa.run.compiled_loop import CompiledLoop
 from jspsa.run.cursor import Request, Run
-from jspsa.run.driver import Driver, driver_for
+from jspsa.run.driver import Driver, driver_for, placed
 from jspsa.run.effort import is_short
 from jspsa.run.progress import ProgressBar
 from jspsa.run.report import flat_fields
@@ -78,7 +78,7 @@ def run_batch(
     elif setup.is_sharded:  # Every device takes part in every replication.
         local, shares = jax.local_devices(), [np.arange(len(batch))]
     else:
-        local, shares = share_out(len(batch), devices)
+        local, shares = share_out(len(batch), devices, setup.layout.device)
     is_matched = checkpoint is not None or len(shares) > 1
     arguments = stored_arguments(setup) | (identity or {}) if is_matched else {}
     if len(shares) > 1:
@@ -93,8 +93,9 @@ def run_batch(
                 run_on_host(setup, batch.take, todo, store, bar.advance)
             elif len(todo):
                 # As for the whole share, so that a resumed study rounds as an unbroken one does.
-                chunking = plan_chunks(setup, len(mine), local, memory_limit)
-                _run_chunks(setup, batch, todo, chunking, len(local) > 1, store, bar.advance)
+                needs = functools.partial(_compiled_bytes, setup, batch)
+                chunking = plan_chunks(setup, len(mine), local, memory_limit, needs)
+                _run_chunks(setup, batch, todo, chunking, store, bar.advance)
     rows = store.rows(mine)
     return rows if len(shares) == 1 else gather(rows, len(batch))
 
@@ -110,7 +111,6 @@ def _run_chunks(
     batch: Batch,
     lanes: np.ndarray,
     chunking: Chunking,
-    has_many_devices: bool,
     store: ChunkStore,
     report: Report,
 ) -> None:
@@ -136,13 +136,13 @@ def _run_chunks(
         store.add(chunk, jax.tree.map(lambda leaf: leaf[: len(chunk)], rows))
 
     def finish_all(device: Any) -> None:
-        driver = driver_for(setup, device if has_many_devices else None)
+        driver = driver_for(setup, device)
         while (chunk := chunks.get()) is not None:
             finish(chunk, driver)
 
     def work(device: Any) -> None:
         # Scoped settings do not reach other threads by themselves.
-        with applied(settings | {jax.default_device: device}):
+        with applied(settings | on_device(device)):
             try:
                 finish_all(device)
             except _Abandoned:
@@ -155,9 +155,6 @@ def _run_chunks(
         return finish_all(None)
     settings, futures = current_settings(), []
     first, *others = chunking.workers
-    if others and pads and not has_many_devices:
-        with applied({jax.default_device: first}):
-            _compile_side_by_side(setup, batch, chunking)
     try:
         futures += [_threads(os.getpid()).submit(work, device) for device in others]
         work(first)
@@ -169,23 +166,37 @@ def _run_chunks(
             ends_within(future)
 
 
-def _compile_side_by_side(setup: Setup, batch: Batch, chunking: Chunking) -> None:
-    """Left alone, the workers would all wait for one phase to compile, and then for the next."""
+def _compiled_bytes(setup: Setup, batch: Batch, chunking: Chunking) -> int:
+    """The most working memory that a chunk takes in any phase, as XLA has planned it.
+
+    The phases are compiled side by side, where the workers would all wait for one after another.
+    """
     assert setup.objective is not None
-    known = setup.objective.program.derived
-    if (kind := ("compiled", jax.tree.structure(batch.phases), chunking)) in known:
-        return
-    known[kind], settings, loop = True, current_settings(), CompiledLoop(setup.objective)
+    known, (device, *_) = setup.objective.program.derived, chunking.workers
+    kind = ("bytes", jax.tree.structure(batch.phases), setup.plan.steps, setup.plan.final, chunking)
+    if kind in known:
+        return known[kind]
+    objective, settings = placed(setup, device), current_settings() | on_device(device)
+    shared = sum(array.addressable_data(0).nbytes for array in objective.arrays)
 
-    def compile_one(request: Request) -> None:
+    def needs(request: Request) -> int:
         with applied(settings), setup.scope():
-            loop.compile(setup, request)
+            return _held_bytes(CompiledLoop(objective).compiled(run, request)) - shared
 
-    openings = Run(setup, *batch.take(np.zeros(chunking.width, int))).openings()
-    with ThreadPoolExecutor(len(chunking.workers)) as pool:
-        looped = (request for request in openings if not is_short(setup, request.stepper.phase))
-        for future in [pool.submit(compile_one, request) for request in looped]:
-            awaited(future)
+    with applied(settings), ThreadPoolExecutor(len(chunking.workers)) as pool:
+        run = Run(setup, *batch.take(np.zeros(chunking.width, int)))
+        looped = (each for each in run.openings() if not is_short(setup, each.stepper.phase))
+        if setup.is_sharded:  # In this thread, which holds the mesh.
+            sizes = list(map(needs, looped))
+        else:
+            sizes = list(map(awaited, [pool.submit(needs, request) for request in looped]))
+    return known.setdefault(kind, max(sizes, default=0))
+
+
+def _held_bytes(program: jax.stages.Compiled) -> int:
+    if (sizes := program.memory_analysis()) is None:  # A backend need not tell.
+        return 0
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
 
 
 @functools.cache

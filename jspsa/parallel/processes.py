@@ -15,10 +15,12 @@ from jspsa._core.structs import PyTree
 from jspsa.run.setup import Setup
 
 
-def share_out(count: int, devices: Sequence[Any] | None) -> tuple[list[Any], list[np.ndarray]]:
+def share_out(
+    count: int, devices: Sequence[Any] | None, of_start: Any
+) -> tuple[list[Any], list[np.ndarray]]:
     """This process's devices, and the lanes of each process that takes part."""
     if devices is None:
-        chosen = jax.default_device.value
+        chosen = of_start or jax.default_device.value
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.devices(default_platform())
     is_list = isinstance(devices, list | tuple) and len(devices) > 0
     if not is_list or not all(isinstance(device, jax.Device) for device in devices):

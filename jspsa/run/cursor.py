@@ -108,12 +108,18 @@ class Run:
             return self.sample(self.final_measurements, first_measurement=0)
         return None
 
+    def usual_steps(self, phase: Phase) -> int:
+        """About how many steps one request for ``phase`` holds."""
+        return phase.steps // (1 + len(self.setup.marks) + len(self.plan.checks))
+
     def openings(self) -> Iterator[Request]:
         """A request for no steps of each phase, whose arrays have the shapes of the real ones."""
         position = self.position
         for index in range(len(self.phases)):
             position = self.next_phase(position) if index else position
             yield Request(self.stepper(index), position.carry, 0, 0)
+        if self.final_measurements:
+            yield self.sample(self.final_measurements, 0, position)._replace(stop=0)
 
     def stepper(self, index: int) -> Stepper:
         return self._kernel.stepper(index, self.streams.directions, self.streams.noise)
@@ -157,16 +163,21 @@ class Run:
                 self._concluded = given, stepping.conclude(*given)
         return self._concluded[1]
 
-    def sample(self, count: int, first_measurement: int) -> Request:
+    def sample(
+        self, count: int, first_measurement: int, position: Position | None = None
+    ) -> Request:
         """Fresh measurements at the answer, from the stream that never steers the method."""
-        stepper, answer = self.sampler(count, first_measurement), self.answer()
+        stepper, answer = self.sampler(count, first_measurement, position), self.answer(position)
         with self.setup.scope():
             carry = stepping.begin(stepper.phase, without_settings(answer))
         return Request(stepper, carry, 0, 1)
 
-    def sampler(self, count: int, first_measurement: int) -> Stepper:
+    def sampler(
+        self, count: int, first_measurement: int, position: Position | None = None
+    ) -> Stepper:
+        entry = (position or self.position).entry
         return Stepper(
-            self.setup.sample(count, without_lanes(self.position.entry).settings),
+            self.setup.sample(count, without_lanes(entry).settings),
             self.setup.space,
             self.streams.directions,
             self.streams.estimates,

@@ -34,11 +34,19 @@ def driver_for(setup: Setup, device: Any = None) -> Driver:
     """``device`` is where a JAX objective's arrays go. A Python objective has one lane."""
     if setup.objective is None:
         return _advance_python_objective
-    objective = setup.objective
-    if device is not None:
-        with setup.scope():
-            objective = jax.device_put(objective, device)
+    objective = placed(setup, device)
     return functools.partial(_advance_jax_objective, objective, CompiledLoop(objective))
+
+
+def placed(setup: Setup, device: Any) -> TracedObjective:
+    """The objective with its arrays on ``device``, since JAX computes wherever they lie."""
+    objective = setup.objective
+    assert objective is not None
+    if device is None or setup.traced or setup.is_sharded:
+        return objective
+    with setup.scope():
+        is_there = all(array.devices() == {device} for array in objective.arrays)
+        return objective if is_there else jax.device_put(objective, device)
 
 
 def _advance_python_objective(run: StoppableRun, request: Request) -> None:

@@ -173,9 +173,13 @@ class Stepper:
             jnp.arange(count, dtype=jnp.int32),
         )
 
-    def absorb(self, k: jax.Array, carry: Carry, values: jax.Array) -> Carry:
-        """Take the step, unless a measurement or the new iterate is not finite."""
+    def absorb(self, k: jax.Array, carry: Carry, values: jax.Array, is_due: Any = None) -> Carry:
+        """Take the step, unless a measurement or the new iterate is not finite.
+
+        If ``is_due`` is given and false, the step only fills up a block, and changes nothing.
+        """
         state, tally = carry
+        running = tally.running if is_due is None else tally.running & is_due
         proposed = self.phase.tell(self.method_key(k), k, state, values)
         finite, losses = jnp.isfinite(values), values
         if values.ndim > 1:  # Noisy constraints follow each loss.
@@ -183,7 +187,7 @@ class Stepper:
         sound = jnp.isfinite(self.phase.answer(proposed)).all()
         clean = sound & finite.all()
         copes = self.phase.handles_nonfinite
-        accept = tally.running & (sound if copes else clean)
+        accept = running & (sound if copes else clean)
         state = choose(accept, proposed, state)
         progressed = accept & finite.any() if copes else accept
         counts = finite.all()
@@ -193,10 +197,10 @@ class Stepper:
         return Carry(
             state,
             Tally(
-                trend=tally.trend and tally.trend.after(losses, tally.running & counts),
-                taken=tally.taken + tally.running,
-                skipped=tally.skipped + (tally.running & ~clean),
-                streak=jnp.where(progressed, 0, tally.streak + tally.running),
+                trend=tally.trend and tally.trend.after(losses, running & counts),
+                taken=tally.taken + running,
+                skipped=tally.skipped + (running & ~clean),
+                streak=jnp.where(progressed, 0, tally.streak + running),
             ),
         )
 

@@ -68,6 +68,9 @@ class StoppableRun(Run):
     def stepping(self) -> bool:
         return super().stepping and self.rules.ending is Status.RUNNING
 
+    def usual_steps(self, phase: Phase) -> int:
+        return super().usual_steps(phase) if self._wants_to_stop is None else 1
+
     def next_request(self) -> Request | None:
         if self.stepping:
             self._apply_rules()

@@ -17,7 +17,15 @@ def searches(x, i):
 
 def sorts(x, i):
     pair = lax.sort((x[0], x[1]), num_keys=2)
-    return jnp.sort(x, 0), jnp.argsort(x), jnp.argsort(i, descending=True), jnp.sort(x > 0), pair
+    ranked = jnp.sort(x.ravel()), jnp.sort(jnp.tile(i, (5, 1)).reshape(10, 2), 0)
+    return (
+        jnp.sort(x, 0),
+        jnp.argsort(x),
+        jnp.argsort(i, descending=True),
+        jnp.sort(x > 0),
+        pair,
+        ranked,
+    )
 
 
 def gathers(x, i):

@@ -172,8 +172,9 @@ def test_lowers_for_accelerators_without_callbacks_or_float64(name):
     options = Options(method=name, budget=BUDGET, bounds=BOUNDS)
     setup, batch = prepare_batch(loss, jax.tree.map(jnp.asarray, START), options, 16, False)
     cursor = Run(setup, *batch.take(np.arange(8)))
-    loop = compiled.loop_for(setup.objective.program, is_alone=False, optimised=True)
     while cursor.stepping:
-        leaves, structure = jax.tree.flatten(split_lanes(cursor.next_request()))
+        request = cursor.next_request()
+        loop = compiled.loop_for(setup.objective.program, compiled.Form.of(cursor, request, "gpu"))
+        leaves, structure = jax.tree.flatten(split_lanes(request))
         check_lowering(loop, structure, tuple(map(jax.typeof, leaves)))
         cursor.pass_over()

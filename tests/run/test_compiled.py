@@ -18,9 +18,9 @@ def chosen(monkeypatch):
     """Whether each loop asked for is optimised."""
     seen, loop_for = [], compiled.loop_for
 
-    def spy(program, is_alone, optimised):
-        seen.append(optimised)
-        return loop_for(program, is_alone, optimised)
+    def spy(program, form):
+        seen.append(form.optimised)
+        return loop_for(program, form)
 
     monkeypatch.setattr(compiled, "loop_for", spy)
     return seen

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jspsa._tracing.lapack import one_at_a_time
 from jspsa.applications.svm.objective import Problem, make_problem
 
 # The lengths of step tried. Short ones descend when rows enter the loss, and long ones hasten the
@@ -131,8 +132,7 @@ def _reweighted_solution(
     return scale * (scaled + correction)
 
 
-# One matrix at a time: a batched LAPACK call waits on XLA's CPU threads, and can deadlock them.
-@jax.custom_batching.sequential_vmap
+@one_at_a_time
 def _solve_definite(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return cho_solve(cho_factor(matrix), vector)
 

@@ -33,12 +33,15 @@ def draw_directions(key: jax.Array, pairs: int, like: jax.Array) -> jax.Array:
 
 
 def _orthogonalized(drawn: jax.Array) -> jax.Array:
-    def orthogonalize(done: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-        row -= product(product(done, row), done)
-        row *= jax.lax.rsqrt(jnp.sum(row**2) + jnp.finfo(row.dtype).tiny)
-        return jnp.concatenate([row[None], done[:-1]]), row
+    """Gram and Schmidt's method. Each row comes first once, and is then taken out of the others."""
 
-    return jax.lax.scan(orthogonalize, jnp.zeros_like(drawn), drawn)[1]
+    def take_out(rows: jax.Array, _: None) -> tuple[jax.Array, None]:
+        dots = jnp.sum(rows * rows[:1], axis=1, keepdims=True)
+        return jnp.concatenate([rows[1:] - dots[1:] / (dots[:1] + tiny) * rows[:1], rows[:1]]), None
+
+    tiny = jnp.finfo(drawn.dtype).tiny
+    rows, _ = jax.lax.scan(take_out, drawn, length=len(drawn))
+    return rows * jax.lax.rsqrt(jnp.sum(rows**2, axis=1, keepdims=True) + tiny)
 
 
 class Weights(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from jspsa._core.structs import choose
-from jspsa._tracing.lapack import one_at_a_time
+from jspsa._tracing.lapack import where_due
 from jspsa.estimators.hessian import product
 from jspsa.methods import constants
 from jspsa.methods.auto.distribution import Distribution
@@ -73,6 +73,11 @@ class Memory(NamedTuple):
         model = Model(x, matrix, zero, zero, jnp.zeros_like(x), matrix)
         return cls(jnp.tile(x, (count, 1)), jnp.full(count, failed_value(x), x.dtype), model, zero)
 
+    def forgotten(self) -> "Memory":
+        """Points with failed values count for nothing, so they can stay."""
+        values, zero = jnp.full_like(self.values, failed_value(self.values)), 0 * self.trust
+        return Memory(self.points, values, self.model._replace(unit=zero), zero)
+
     def add(self, points: jax.Array, values: jax.Array) -> "Memory":
         return self._replace(
             points=jnp.concatenate([points, self.points[: -len(points)]]),
@@ -80,8 +85,6 @@ class Memory(NamedTuple):
         )
 
 
-@one_at_a_time
-@jax.jit  # Traced once, and not for each platform.
 def refit(
     memory: Memory,
     distribution: Distribution,
@@ -94,15 +97,13 @@ def refit(
     """Fit round ``origin``, in ``unit``. The shape moves by ``rate`` towards the Hessian's."""
     assert distribution.shape is not None
     unchanged = memory.model, Advice(0 * origin, 0 * origin, 0 * unit, 0 * unit, distribution.shape)
-
-    def fresh() -> tuple[Model, Advice]:
-        model, advice = _advice(memory, distribution, origin, unit, noise, rate)
-        total = advice.step + advice.short_step + advice.shape.sum() + advice.decrease
-        return choose(jnp.isfinite(total + model.offset).all(), (model, advice), unchanged)
-
-    return jax.lax.cond(is_due, fresh, lambda: unchanged)
+    data = memory._replace(model=None)  # type: ignore[arg-type]
+    model, advice = where_due(_advice, is_due, data, distribution, origin, unit, noise, rate)
+    total = advice.step + advice.short_step + advice.shape.sum() + advice.decrease
+    return choose(is_due & jnp.isfinite(total + model.offset).all(), (model, advice), unchanged)
 
 
+@jax.jit  # Traced once, and not for each platform.
 def _advice(
     memory: Memory,
     distribution: Distribution,

@@ -63,7 +63,7 @@ def read(
     level = median(probes, is_read)
     middle = jnp.where(center.value < failed, center.value, level)
     odd, even = odd_and_even(probes, middle)
-    slope, rise = (jnp.maximum(median(part, is_counted), 0) for part in (jnp.abs(odd), even))
+    slope, rise = jnp.maximum(median(jnp.stack([jnp.abs(odd), even]), is_counted), 0)
     tiny, deviation = jnp.finfo(raw.dtype).tiny, noise.deviation
     balance = jnp.where(rise < failed / 4, (slope + deviation + tiny) / (rise + tiny), tiny)
     distances = jnp.where(is_read, jnp.abs(probes - middle), 0)

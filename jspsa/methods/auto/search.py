@@ -12,6 +12,7 @@ from jspsa.estimators.hessian import product
 from jspsa.methods import constants
 from jspsa.methods.auto.averaging import Batches
 from jspsa.methods.auto.distribution import Weights, draw_directions
+from jspsa.methods.auto.model import Memory
 from jspsa.methods.auto.reading import Reading, read
 from jspsa.methods.auto.state import Attempt, SearchState
 from jspsa.methods.auto.trust import advised, judged
@@ -43,7 +44,8 @@ class Search(Phase):
         widths = constants.OPENING_WIDTH * reach * scales
         widths = jnp.minimum(widths, widest_within(x, usual_width(x, self.space), self.space))
         widths = self.space.resolvable(x, widths, constants.GRID_WIDTH)
-        attempt = self._attempt(x, widths)
+        memory = Memory.empty(x, self.num_points) if x.size <= constants.MOST_MODELLED else None
+        attempt = self._attempt(x, widths, memory)
         return SearchState(
             attempt=attempt,
             start=x,
@@ -59,10 +61,10 @@ class Search(Phase):
             slope=zero,
         )
 
-    def _attempt(self, x: jax.Array, widths: jax.Array) -> Attempt:
+    def _attempt(self, x: jax.Array, widths: jax.Array, memory: Memory | None) -> Attempt:
         """It begins far enough inside the bounds for both probes of a pair to count."""
         center, _ = self.space.make_room(x, widths)
-        return Attempt.first(x, widths, self.num_points)._replace(center=center)
+        return Attempt.first(x, widths, memory)._replace(center=center)
 
     def _middle(self, attempt: Attempt) -> jax.Array:
         """Where the probes are centred. Wide ones that a bound cuts would push towards it."""
@@ -182,7 +184,8 @@ class Search(Phase):
         is_stranded = state.exact & (state.restarts == 0) & (reading.signal == 0)
         is_stranded &= state.best.value < reading.center.value
         x, widths = choose(converged, (state.start, wider), (state.best.x, state.first_widths))
-        attempt = choose(converged | is_stranded, self._attempt(x, widths), state.attempt)
+        memory = state.attempt.memory and state.attempt.memory.forgotten()
+        attempt = choose(converged | is_stranded, self._attempt(x, widths, memory), state.attempt)
         return state._replace(attempt=attempt, restarts=state.restarts + converged)
 
     def answer(self, state: SearchState) -> jax.Array:

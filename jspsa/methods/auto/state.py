@@ -38,14 +38,14 @@ class Attempt(NamedTuple):
     has_candidate: jax.Array
 
     @classmethod
-    def first(cls, x: jax.Array, widths: jax.Array, per_iteration: int) -> "Attempt":
+    def first(cls, x: jax.Array, widths: jax.Array, memory: Memory | None) -> "Attempt":
         zero = jnp.zeros((), x.dtype)
         return cls(
             center=x,
             distribution=Distribution.of(widths),
             floor=Floor.first(zero),
             progress=Progress.first(zero),
-            memory=Memory.empty(x, per_iteration) if x.size <= constants.MOST_MODELLED else None,
+            memory=memory,
             base=Measured(x, zero + failed_value(x)),
             promise=zero,
             length=zero,

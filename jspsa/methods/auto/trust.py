@@ -55,13 +55,13 @@ def advised(attempt: Attempt, reading: Reading, crn: bool, k: jax.Array) -> Atte
     if memory is None:
         return attempt
     lowest = memory.values.min()
-    unit = median(reading.probes - lowest) + rounding(lowest)
+    unit = reading.level - lowest + rounding(lowest)
     earned = jnp.maximum(memory.trust - constants.HALF_TRUSTED, 0) / (1 - constants.HALF_TRUSTED)
     renewed = min(4 * len(reading.probes) / len(memory.values), 1)
     rate = constants.MODEL_SHAPE_RATE * earned * renewed
     # Where noise sets the widths the centre hardly moves, and an unused model need not be fresh.
     is_idle = (attempt.floor.noisy > constants.MOSTLY_NOISY) & (earned == 0)
-    is_due = ~is_idle | (k % constants.REPEAT_EVERY == 0)
+    is_due = ~is_idle | (k % constants.IDLE_FIT_EVERY == 0)
     model, advice = refit(memory, attempt.distribution, base.x, unit, reading.noise, rate, is_due)
     is_visible = (
         advice.decrease > (constants.VISIBLE_CRN if crn else constants.VISIBLE) * reading.noise

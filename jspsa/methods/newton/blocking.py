@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core.structs import PyTree, Scalar, struct
-from jspsa.methods.base import Phase, Settings
+from jspsa.methods.base import Cycle, Phase, Settings
+from jspsa.methods.wrapper import cycle_within
 
 
 class BlockedState(NamedTuple):
@@ -54,6 +55,9 @@ class Blocked(Phase):
             inner._replace(x=jnp.where(blocked, state.x, inner.x)),
             state.blocked + blocked,
         )
+
+    def special_iterations(self) -> Cycle | None:
+        return cycle_within(self)
 
     def report(self, state: BlockedState) -> Settings:
         return self.inner.report(state.inner) | {"blocked": state.blocked}

@@ -1,5 +1,6 @@
 """The textbook Newton iteration: probes along the axes, of a size that follows a schedule."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jspsa._core.structs import PyTree, choose, static, struct
 from jspsa.estimators.gradient import per_reach
 from jspsa.estimators.hessian import product
 from jspsa.gains import PowerDecay, Schedule
-from jspsa.methods.base import Settings
+from jspsa.methods.base import Cycle, Settings
 from jspsa.methods.newton import linalg, walls
 from jspsa.methods.newton.phase import NewtonPhase
 from jspsa.methods.newton.recursions import Observation, Recursion
@@ -49,6 +50,7 @@ class ScheduledNewton(NewtonPhase):
     #: The iterations between refreshes of the inverse; ``None`` for every one.
     period: int | None
     calibrated_c: bool = static()
+    may_refresh: bool = static(default=True)
 
     handles_nonfinite: ClassVar[bool] = True
 
@@ -64,6 +66,11 @@ class ScheduledNewton(NewtonPhase):
         return ScheduledState(
             x, scales, jnp.asarray(c, x.dtype), hessian, memory, inverse, definite, 0 * x
         )
+
+    def special_iterations(self) -> Cycle | None:
+        if self.period is None:
+            return None
+        return Cycle(self.period, self.period - 1, dataclasses.replace(self, may_refresh=False))
 
     def _layout(self, k: jax.Array, state: ScheduledState) -> tuple[jax.Array, ...]:
         """The probe size, the centre, and each parameter's reach."""
@@ -96,9 +103,10 @@ class ScheduledNewton(NewtonPhase):
         def refresh() -> tuple[jax.Array, jax.Array | None]:
             return self._refreshed(k, state)
 
+        inverse, definite = state.inverse, state.definite
         if self.period is None:
             inverse, definite = refresh()
-        else:
+        elif self.may_refresh:
             due = (k + 1) % self.period == 0
             inverse, definite = jax.lax.cond(due, refresh, lambda: (state.inverse, state.definite))
         gradient = per_reach(estimator.gradient(directions, values), c * share)

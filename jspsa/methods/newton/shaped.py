@@ -7,14 +7,15 @@ Between two blocks of iterations is a rest: one that measures the noise, checks 
 not raise the loss, and reshapes the probes.
 """
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jspsa._core.structs import struct
+from jspsa._core.structs import static, struct
 from jspsa.estimators.hessian import Directions, curvature_of, product
-from jspsa.methods.base import Settings
+from jspsa.methods.base import Cycle, Settings
 from jspsa.methods.newton import linalg, shaping, walls
 from jspsa.methods.newton.model import Model, Totals
 from jspsa.methods.newton.phase import NewtonPhase
@@ -51,6 +52,7 @@ class AdaptiveNewton(NewtonPhase):
     #: The length of the first blocks, and how many times it doubles.
     period: int
     doublings: int
+    may_rest: bool = static(default=True)
 
     handles_nonfinite: ClassVar[bool] = True
 
@@ -58,7 +60,12 @@ class AdaptiveNewton(NewtonPhase):
         model = shaping.first_model(self, self.recursion, x, settings)
         return AdaptiveState(x, x, jnp.ones((), x.dtype), model, Totals.empty(x))
 
+    def special_iterations(self) -> Cycle:
+        return Cycle(self.period, 0, dataclasses.replace(self, may_rest=False))
+
     def _rests(self, k: jax.Array) -> jax.Array:
+        if not self.may_rest:
+            return jnp.asarray(False)
         doublings = jnp.minimum(k // (_BLOCKS_PER_LENGTH * self.period), self.doublings)
         return k % (self.period << doublings) == 0
 
@@ -97,7 +104,8 @@ class AdaptiveNewton(NewtonPhase):
             escape, renewed = shaping.reshape(self, self.recursion, k, x, model, totals, values)
             return escape, renewed, Totals.empty(x)
 
-        step, model, totals = jax.lax.cond(resting, rest, lambda: (step, model, totals))
+        if self.may_rest:
+            step, model, totals = jax.lax.cond(resting, rest, lambda: (step, model, totals))
         caution = jnp.clip(state.caution * jnp.where(finite, 1.3, 1 - 0.3 * retreat), 0.01, 1)
         return AdaptiveState(
             self.moved(x, step), jnp.where(finite, x, state.safe), caution, model, totals
