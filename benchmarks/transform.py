@@ -1,5 +1,6 @@
 """The cost of one optax step on a network of 4M parameters: time, and compiled peak memory."""
 
+import time
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -70,7 +71,14 @@ def table() -> Table:
         for _ in range(STEPS_TIMED_TOGETHER):
             forward(params, batch).block_until_ready()
 
-    runs, rows = {"forward": forward_passes}, []
+    runs = {"forward": forward_passes}
+    rows = [
+        {
+            "step": "forward",
+            f"MB, batch {BATCH}": peak_megabytes(forward, params, batch),
+            f"MB, batch {LARGE_BATCH}": peak_megabytes(forward, params, large),
+        }
+    ]
     for name, (tx, backpropagates) in optimizers.items():
         donated = () if "not donated" in name else (0, 1)
         step, state = jax.jit(stepper(tx, backpropagates), donate_argnums=donated), tx.init(params)
@@ -92,5 +100,20 @@ def table() -> Table:
     )
 
 
+def compile_table() -> Table:
+    params = [(jnp.eye(256), jnp.zeros(256))] * 100
+    optimizers = {
+        "jax.grad, SGD": (optax.sgd(1e-3), True),
+        "jspsa.transforms.spsa": (jspsa.transforms.spsa(1e-5), False),
+        "with the automatic rate": (jspsa.transforms.spsa(), False),
+    }
+    rows = []
+    for name, (tx, backpropagates) in optimizers.items():
+        state, started = jax.eval_shape(tx.init, params), time.perf_counter()
+        jax.jit(stepper(tx, backpropagates)).lower(params, state, jnp.ones((8, 256))).compile()
+        rows.append({"step": name, "seconds": time.perf_counter() - started})
+    return Table(rows, title="Tracing and compiling a step for 200 leaves")
+
+
 if __name__ == "__main__":
-    print(table())
+    print(table(), compile_table(), sep="\n\n")

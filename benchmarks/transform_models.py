@@ -68,6 +68,30 @@ def shrunk(factor: float, init: Any, predict: Any) -> tuple[Any, Any]:
     return lambda key: jax.tree.map(lambda leaf: factor * leaf, init(key)), predict
 
 
+def adapted(images: np.ndarray, digits: np.ndarray, rank: int) -> tuple[Any, Any]:
+    """LoRA on a network that backpropagation has trained on ``images``."""
+    init_base, base = dense(64, 96, 96, 10)
+    job = Job(init_base, base, optax.softmax_cross_entropy_with_integer_labels, images, digits)
+
+    def descend(_: int, params: Any) -> Any:
+        return jax.tree.map(lambda x, g: x - 0.1 * g, params, jax.grad(job.loss)(params))
+
+    frozen = jax.lax.fori_loop(0, 300, descend, init_base(jax.random.key(0)))
+
+    def init(key: jax.Array) -> Any:
+        shapes = zip(jax.random.split(key, 3), (w.shape for w, _ in frozen), strict=True)
+        return [
+            (jax.random.normal(k, (m, rank)) / m**0.5, jnp.zeros((rank, n))) for k, (m, n) in shapes
+        ]
+
+    def predict(params: Any, x: jax.Array) -> jax.Array:
+        return base(
+            [(w + a @ b, bias) for (w, bias), (a, b) in zip(frozen, params, strict=True)], x
+        )
+
+    return init, predict
+
+
 def scaled(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=0)) / values.std(axis=0)
 
@@ -92,7 +116,7 @@ def jobs() -> dict[str, Job]:
     wines, growers = datasets.load_wine(return_X_y=True)
     points, heights = datasets.make_friedman1(1000, noise=0.5, random_state=0)
     line = np.linspace(-3, 3, 64)[:, None]
-    network = dense(64, 32, 10)
+    network, shifted = dense(64, 32, 10), np.roll(images, 1, axis=1)
     return {
         "digits, scaled": Job(*network, entropy, images / 16, digits),
         "digits, raw": Job(*network, entropy, images, digits),
@@ -100,6 +124,7 @@ def jobs() -> dict[str, Job]:
         "digits, tiny start": Job(*shrunk(0.03, *network), entropy, images / 16, digits),
         "digits, convolutional": Job(*convolutional(), entropy, images / 16, digits),
         "digits, layer norm": Job(*layer_norm(*network), entropy, images / 16, digits),
+        "digits, LoRA": Job(*adapted(images / 16, digits, 4), entropy, shifted / 16, digits),
         "diabetes, scaled": Job(*dense(10, 16, 1), squared, scaled(patients), scaled(progress)),
         "diabetes, raw": Job(*dense(10, 16, 1), squared, patients, progress),
         "diabetes, linear from 0": Job(

@@ -17,7 +17,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 # An unbounded law is fitted into a box as if it ended here; the rare probe beyond is clipped.
 _TAIL_DEVIATIONS = 4.0
-_WORD_BITS = 32
+WORD_BITS = 32
 
 
 @struct
@@ -137,15 +137,15 @@ def _signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
 def packed_shape(shape: Shape) -> Shape:
     """The shape of the words that hold signs of ``shape``."""
     # In a tall matrix a word runs down a column, so that XLA can vectorise along the rows.
-    columns = shape[-1:] if math.prod(shape[:-1]) >= _WORD_BITS else ()
+    columns = shape[-1:] if math.prod(shape[:-1]) >= WORD_BITS else ()
     rows = math.prod(shape[: len(shape) - len(columns)])
-    return (-(-rows // _WORD_BITS), 1, *columns)
+    return (-(-rows // WORD_BITS), 1, *columns)
 
 
 def unpack_signs(words: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
     columns = words.shape[2:]
     rows = math.prod(shape[: len(shape) - len(columns)])
-    bits = min(rows, _WORD_BITS)
+    bits = min(rows, WORD_BITS)
     masks = jnp.uint32(1) << jnp.arange(bits, dtype=jnp.uint32).reshape(
         1, bits, *[1] * len(columns)
     )

@@ -1,10 +1,11 @@
-"""A rough count of the instructions that a jaxpr takes, from its shapes alone."""
+"""A rough count of the instructions and the memory that a jaxpr takes, from its shapes alone."""
 
 import math
 from typing import Any
 
 import numpy as np
 
+from jspsa._tracing.graph import Graph
 from jspsa._tracing.jaxprs import inner_jaxprs, or_else
 
 #: Roughly the instructions for one element, where that is more than one.
@@ -16,6 +17,8 @@ _HASHES = {"random_bits": 120, "random_split": 120, "random_fold_in": 120, "rand
 LONGEST_UNROLLED = 16
 # Other matrix products go to a library, which is vectorised however its caller was compiled.
 _PRODUCTS_AT_ONCE = 32
+# A guess, for a jaxpr that cannot be read.
+_UNREAD_BYTES = 2**16
 
 
 @or_else(lambda jaxpr: math.inf)
@@ -82,3 +85,26 @@ def _size(variable: Any) -> int:
     """A complex number counts as the four real products that multiplying it takes."""
     is_complex = getattr(variable.aval, "dtype", None) in (np.complex64, np.complex128)
     return math.prod(getattr(variable.aval, "shape", ())) * (4 if is_complex else 1)
+
+
+@or_else(lambda jaxpr, varying: _UNREAD_BYTES)
+def peak_bytes(jaxpr: Any, varying: int) -> int:
+    """The most that is live at once of what depends on the first ``varying`` arguments."""
+    graph = Graph(jaxpr, [index < varying for index in range(len(jaxpr.in_avals))])
+    live = peak = 0
+    made = set()
+    for operation in graph.operations:
+        if not operation.outputs[0].batched:
+            continue
+        made.update(operation.outputs)
+        live += sum(map(bytes_of, operation.outputs))
+        bodies = [body for body in inner_jaxprs(operation) if hasattr(body, "consts")]
+        peak = max(peak, live + sum(peak_bytes(body, len(body.in_avals)) for body in bodies))
+        for value in made.intersection(operation.inputs):
+            value.uses -= 1
+            live -= bytes_of(value) * (value.uses == 0)
+    return peak
+
+
+def bytes_of(array: Any) -> int:
+    return math.prod(array.shape) * getattr(array.dtype, "itemsize", 0)

@@ -12,6 +12,7 @@ from jspsa._core.objective import Caller
 from jspsa._core.structs import PyTree, Scalar
 from jspsa.estimators.gradient import GradientEstimator, as_estimator
 from jspsa.estimators.measuring import Probes, split_output
+from jspsa.estimators.population import Population
 from jspsa.estimators.probed import Probed
 
 
@@ -24,13 +25,18 @@ def value_and_grad(
     c: Scalar = 0.01,
     scales: PyTree = None,
     crn: bool = False,
+    batch_size: int | None = None,
+    sharding: jax.NamedSharding | None = None,
 ) -> Callable[..., tuple[Any, PyTree]]:
     """Like :func:`grad`, but the new function returns ``(value, gradient)``.
 
     With ``has_aux`` it returns ``((value, aux), gradient)``. The value takes one more measurement,
     at the parameters themselves.
     """
-    return _differentiate(fun, argnums, has_aux, estimator, c, scales, crn, with_value=True)
+    population = Population(batch_size, sharding)
+    return _differentiate(
+        fun, argnums, has_aux, estimator, c, scales, crn, population, with_value=True
+    )
 
 
 def grad(
@@ -42,6 +48,8 @@ def grad(
     c: Scalar = 0.01,
     scales: PyTree = None,
     crn: bool = False,
+    batch_size: int | None = None,
+    sharding: jax.NamedSharding | None = None,
 ) -> Callable[..., PyTree]:
     """A function that estimates the gradient of ``fun`` from its values alone.
 
@@ -57,12 +65,17 @@ def grad(
         c: The probe size. A larger one has less noise and more bias.
         scales: Multiplies ``c`` for each parameter: a number, or a pytree like the parameters.
         crn: Common random numbers: give every probe the same key.
+        batch_size: How many probes to measure at once. Default: as many as fit the device.
+        sharding: Shares the probes among devices, as ``NamedSharding(mesh, P("probes"))`` does.
 
     >>> import jax.numpy as jnp
     >>> grad(lambda x: jnp.sum(x**2), estimator="fdsa", c=0.5)(jnp.array([1.0, 2.0]), key=0)
     Array([2., 4.], dtype=float32)
     """
-    return _differentiate(fun, argnums, has_aux, estimator, c, scales, crn, with_value=False)
+    population = Population(batch_size, sharding)
+    return _differentiate(
+        fun, argnums, has_aux, estimator, c, scales, crn, population, with_value=False
+    )
 
 
 def _differentiate(
@@ -73,6 +86,7 @@ def _differentiate(
     c: Scalar,
     scales: PyTree,
     crn: bool,
+    population: Population,
     with_value: bool,
 ) -> Callable[..., Any]:
     caller = Caller(fun)
@@ -93,7 +107,9 @@ def _differentiate(
 
         probed = Probed(args[numbers[0]] if single else tuple(args[number] for number in numbers))
         gradient_key, value_key = jax.random.split(as_key(key))
-        uphill = Probes(chosen, objective, probed, c, scales, gradient_key, crn).gradient()
+        uphill = Probes(
+            chosen, objective, probed, c, scales, gradient_key, crn, population
+        ).gradient()
         # JAX's gradient for a complex leaf is the conjugate of the direction uphill.
         gradient = jax.tree.map(
             lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, uphill

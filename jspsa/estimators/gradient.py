@@ -5,10 +5,13 @@ parameter (a scalar will do for a whole leaf). A parameter whose reach is 0 gets
 """
 
 import abc
-from collections.abc import Callable
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jspsa._core.checks import check_choice, check_count
 from jspsa._core.structs import PyTree, Scalar, static, struct
@@ -69,22 +72,32 @@ class RandomDirections(GradientEstimator):
         """Direction ``number``, shaped like the parameters."""
         leaves, structure = jax.tree.flatten(like)
         keys = self.leaf_keys(key, len(leaves), number)
-        drawn = [
-            self.perturbation.sample(leaf_key, leaf.shape, leaf.dtype)
-            for leaf_key, leaf in zip(keys, leaves, strict=True)
-        ]
+        drawn = by_shape(
+            lambda key, x: self.perturbation.sample(key, x.shape, x.dtype),
+            keys,
+            leaves,
+            range(len(leaves)),
+        )
         return jax.tree.unflatten(structure, drawn)
 
-    def leaf_keys(self, key: jax.Array, count: int, number: jax.Array | int) -> list[jax.Array]:
+    def leaf_keys(self, key: jax.Array, count: int, number: jax.Array | int) -> jax.Array:
+        """One key for each leaf, stacked; or the one key of a single leaf."""
         if self.directions > 1:
             key = jax.random.fold_in(key, number)
-        return [key] if count == 1 else list(jax.random.split(key, count))
+        return key if count == 1 else jax.random.split(key, count)
 
     def probe(self, key: jax.Array, center: PyTree, reach: PyTree, index: jax.Array) -> PyTree:
         direction = self.direction(key, center, index >> 1)
-        return jax.tree.map(lambda x, c, d: x + _side(index, x) * c * d, center, reach, direction)
+        return jax.tree.map(lambda x, c, d: x + side_of(index, x) * c * d, center, reach, direction)
 
     def combine(self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array) -> PyTree:
+        size = sum(leaf.size for leaf in jax.tree.leaves(center))
+        return self.summed(key, center, reach, values, together=self.directions * size <= AT_ONCE)
+
+    def summed(
+        self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array, *, together: bool
+    ) -> PyTree:
+        """The gradient, from all the directions ``together`` or from one after another."""
         slopes = (values[0::2] - values[1::2]) / (2 * self.directions)
 
         def term(number: jax.Array | int) -> PyTree:
@@ -96,7 +109,7 @@ class RandomDirections(GradientEstimator):
 
         if self.directions == 1:
             total = term(0)
-        elif self.directions * sum(leaf.size for leaf in jax.tree.leaves(center)) <= AT_ONCE:
+        elif together:
             terms = jax.vmap(term)(jnp.arange(self.directions, dtype=jnp.int32))
             total = jax.tree.map(lambda stacked: stacked.sum(axis=0), terms)
         else:
@@ -137,7 +150,7 @@ class FiniteDifferences(GradientEstimator):
         moved = index if self.one_sided else index >> 1
 
         def move(x: jax.Array, c: Scalar, position: jax.Array) -> jax.Array:
-            side = 1 if self.one_sided else _side(index, x)
+            side = 1 if self.one_sided else side_of(index, x)
             return x + jnp.where(position == moved, side * c, 0)
 
         positions = _split_like(center, lambda size: jnp.arange(size, dtype=jnp.int32))
@@ -164,6 +177,38 @@ class FiniteDifferences(GradientEstimator):
 
 #: Probes are built together up to this many numbers, and one by one beyond, to keep memory O(p).
 AT_ONCE = 2**18
+_FEW_PARTS = 8
+
+
+def by_shape(
+    draw: Callable[[jax.Array, Any], jax.Array],
+    keys: jax.Array,
+    leaves: list[Any],
+    places: Sequence[int],
+) -> list[jax.Array]:
+    """``draw(keys[place], leaf)`` for each leaf. Like leaves share one program, to compile less."""
+    if not keys.ndim:
+        return [draw(keys, *leaves)]
+    groups = collections.defaultdict(list)
+    for number, leaf in enumerate(leaves):
+        groups[jax.typeof(leaf)].append(number)
+    drawn: dict[int, jax.Array] = {}
+    for numbers in groups.values():
+        own = [places[number] for number in numbers]
+        if len(own) == 1:
+            drawn[numbers[0]] = draw(keys[own[0]], leaves[numbers[0]])
+        else:
+            stacked = jax.vmap(draw, (0, None))(keys[np.array(own)], leaves[numbers[0]])
+            drawn.update(zip(numbers, unstacked(stacked), strict=True))
+    return [drawn[number] for number in range(len(leaves))]
+
+
+def unstacked(array: jax.Array) -> list[jax.Array]:
+    """XLA compiles equal kernels once, so the places of many parts are kept from it."""
+    if len(array) <= _FEW_PARTS:
+        return list(jnp.unstack(array))
+    places = jax.lax.optimization_barrier(list(np.arange(len(array), dtype=np.uint32)))
+    return [jax.lax.dynamic_index_in_dim(array, place, keepdims=False) for place in places]
 
 
 def per_reach(change: jax.Array, reach: Scalar) -> jax.Array:
@@ -177,7 +222,7 @@ def finite_mean(values: jax.Array) -> jax.Array:
     return jnp.where(is_finite, values, 0).sum(-1) / is_finite.sum(-1, dtype=values.dtype)
 
 
-def _side(index: jax.Array, like: jax.Array) -> jax.Array:
+def side_of(index: jax.Array, like: jax.Array) -> jax.Array:
     return (1 - 2 * (index & 1)).astype(like.dtype)
 
 

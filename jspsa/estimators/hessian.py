@@ -326,11 +326,12 @@ def estimate_hessian(
         direction_key, noise_key = jax.random.split(as_key(key))
         points = chosen.probes(direction_key, center, reach)
 
-        def measure(index: jax.Array, key: jax.Array) -> jax.Array:
-            point = probed.params_at(unravel(points[index]))
-            return as_measurement(caller(key, point, *args, **keywords))
+        def measure(point: list[jax.Array], key: jax.Array) -> jax.Array:
+            params = probed.params_at(unravel(*point))
+            return as_measurement(caller(key, params, *args, **keywords))
 
-        values = measure_points(measure, noise_key, chosen.num_points, center.size, crn)
+        count = chosen.num_points
+        values = measure_points(measure, lambda i: [points[i]], [center], noise_key, count, crn)
         return chosen.combine(direction_key, center, reach, values)[1]
 
     return estimate

@@ -1,5 +1,6 @@
 """Which leaves of a pytree are parameters, and their form while they are perturbed."""
 
+import functools
 from typing import Any
 
 import jax
@@ -24,7 +25,8 @@ class Probed:
     """The leaves of ``params`` that get perturbed: the floats that ``mask`` does not freeze.
 
     Attributes:
-        center: Those leaves, in float32 or better, so that differences keep their digits. A complex
+        originals: Those leaves.
+        center: The same, in float32 or better, so that differences keep their digits. A complex
             leaf is its real and imaginary parts, stacked on a new first axis.
         dtypes: The dtypes in which the objective sees them.
     """
@@ -32,25 +34,16 @@ class Probed:
     def __init__(self, params: PyTree, mask: PyTree = None) -> None:
         self.params = params
         self.leaves, self.structure = jax.tree.flatten(params)
-        # A module of flags is callable too.
-        if callable(mask) and jax.tree_util.all_leaves([mask]):
-            mask = mask(params)
-        free = spread("mask", True if mask is None else mask, params)
-        if len(free) != len(self.leaves) or any(np.ndim(flag) or is_traced(flag) for flag in free):
-            raise ValueError(
-                "`mask` must hold one Python bool for each leaf or subtree. Under "
-                "optax.inject_hyperparams, list it in `static_args`."
-            )
+        free = jax.tree.leaves(trained_leaves(params, mask))
         self.is_setting = module_settings(params)
         self.positions = [
             position
             for position, leaf in enumerate(self.leaves)
             if free[position] and is_inexact(leaf) and not self.is_setting[position]
         ]
-        originals = [jnp.asarray(self.leaves[i]) for i in self.positions]
-        self.dtypes = [leaf.dtype for leaf in originals]
-        parts = [jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x for x in originals]
-        self.center = [x.astype(jnp.promote_types(x.dtype, jnp.float32)) for x in parts]
+        self.originals = [jnp.asarray(self.leaves[i]) for i in self.positions]
+        self.dtypes = [leaf.dtype for leaf in self.originals]
+        self.center = list(map(widened, self.originals))
         self.size = sum(leaf.size for leaf in self.center)
         if self.size == 0:
             raise ValueError(
@@ -66,19 +59,8 @@ class Probed:
         ``c`` is one number, or one for each leaf of ``center``.
         """
         sizes = c if isinstance(c, list) else [c] * len(self.center)
-        reaches = []
-        for size, factor, x, dtype in zip(
-            sizes, self.factors(scales), center or self.center, self.dtypes, strict=True
-        ):
-            precision = jnp.finfo(dtype)
-            reach = jnp.asarray(size, x.dtype) * factor
-            reach = at_least(reach, smallest_reach(x, float(precision.eps)))
-            if precision.dtype != x.dtype:
-                # Divide by the distance that the rounded probe really moves.
-                far = jax.lax.reduce_precision(abs(x) + reach, precision.nexp, precision.nmant)
-                reach = far - abs(x)
-            reaches.append(reach)
-        return reaches
+        each = center or self.center, sizes, self.factors(scales), self.dtypes
+        return list(map(reach_of, *each))
 
     def factors(self, scales: PyTree) -> list[jax.Array]:
         """The entry of ``scales`` for each leaf of ``center``."""
@@ -102,12 +84,52 @@ class Probed:
         pairs = zip(self.leaves, self.is_setting, strict=True)
         return self._merge(gradient, [None if fixed else _zero_update(x) for x, fixed in pairs])
 
-    def _merge(self, chosen: list[jax.Array], others: list[Any]) -> PyTree:
-        leaves = list(others)
-        for position, leaf, dtype in zip(self.positions, chosen, self.dtypes, strict=True):
-            is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-            leaves[position] = (jax.lax.complex(*leaf) if is_complex else leaf).astype(dtype)
+    def with_trained(self, trained: list[Any], others: list[Any] | None = None) -> PyTree:
+        """The parameters, or ``others``, with ``trained`` in place of ``originals``."""
+        leaves = list(self.leaves if others is None else others)
+        for position, leaf in zip(self.positions, trained, strict=True):
+            leaves[position] = leaf
         return jax.tree.unflatten(self.structure, leaves)
+
+    def _merge(self, chosen: list[jax.Array], others: list[Any]) -> PyTree:
+        return self.with_trained(list(map(narrowed, chosen, self.dtypes)), others)
+
+
+def trained_leaves(params: PyTree, mask: PyTree) -> PyTree:
+    """A bool for each leaf."""
+    if callable(mask) and jax.tree_util.all_leaves([mask]):  # A module of flags is callable too.
+        mask = mask(params)
+    free, structure = (
+        spread("mask", True if mask is None else mask, params),
+        jax.tree.structure(params),
+    )
+    if len(free) != structure.num_leaves or any(np.ndim(flag) or is_traced(flag) for flag in free):
+        raise ValueError(
+            "`mask` must hold one Python bool for each leaf or subtree. Under "
+            "optax.inject_hyperparams, list it in `static_args`."
+        )
+    return jax.tree.unflatten(structure, free)
+
+
+def widened(leaf: jax.Array) -> jax.Array:
+    """A leaf as it is in ``Probed.center``."""
+    parts = jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
+    return parts.astype(jnp.promote_types(parts.dtype, jnp.float32))
+
+
+def narrowed(wide: jax.Array, dtype: Any) -> jax.Array:
+    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+    return (jax.lax.complex(*wide) if is_complex else wide).astype(dtype)
+
+
+@functools.partial(jax.jit, static_argnames="dtype", inline=True)  # Like leaves are traced once.
+def reach_of(x: jax.Array, size: Scalar, factor: jax.Array, dtype: Any) -> jax.Array:
+    precision = jnp.finfo(dtype)
+    reach = at_least(jnp.asarray(size, x.dtype) * factor, smallest_reach(x, float(precision.eps)))
+    if precision.dtype == x.dtype:
+        return reach
+    # Divide by the distance that the rounded probe really moves.
+    return jax.lax.reduce_precision(abs(x) + reach, precision.nexp, precision.nmant) - abs(x)
 
 
 def module_settings(params: PyTree) -> list[bool]:

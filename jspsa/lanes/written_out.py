@@ -230,7 +230,7 @@ class _Scalars:
                 map(inner._joined, results[count:])
             )
 
-        carry, stacked = list(map(self._entries, carried)), []
+        carry, stacked = list(map(self._entries, carried)), list[Any]()
         if is_scan:
             body = functools.partial(run, params["jaxpr"], fixed)
             rows = list(map(self._joined, arrays[first + count :]))

@@ -8,8 +8,7 @@ from typing import Any
 import jax
 
 from jspsa._core.machine import usable_cores
-from jspsa._tracing.graph import Graph
-from jspsa._tracing.jaxprs import inner_jaxprs, or_else
+from jspsa._tracing.work import bytes_of, peak_bytes
 from jspsa.estimators.gradient import AT_ONCE
 from jspsa.run.setup import Setup
 
@@ -31,8 +30,6 @@ _MOST_PARAMETERS_IN_FEW_LANES = 4096
 _STATE_COPIES = 5
 # The directions, the probes, and the probes once confined.
 _POINT_COPIES = 3
-# A guess, for an objective whose jaxpr cannot be read.
-_UNREAD_OBJECTIVE_BYTES = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,41 +115,14 @@ def _lane_bytes(setup: Setup) -> int:
 def _estimate_lane_bytes(setup: Setup, jaxpr: Any) -> int:
     layout, most = setup.layout, 0
     point = _POINT_COPIES * setup.point_numbers * layout.dtype.itemsize
-    point += _objective_bytes(jaxpr)
+    point += peak_bytes(jaxpr, 2)
     with setup.scope():
         carries = setup.kernel.shapes(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     for phase, carry in zip(setup.plan.phases, carries, strict=True):
-        state = sum(map(_bytes, jax.tree.leaves(carry)))
+        state = sum(map(bytes_of, jax.tree.leaves(carry)))
         most = max(most, _STATE_COPIES * state + point * _at_once(phase.num_points, layout.size))
     return max(most, point * _at_once(setup.plan.final, layout.size))
 
 
 def _at_once(num_points: int, size: int) -> int:
     return num_points if num_points * size <= AT_ONCE else 1
-
-
-@or_else(lambda jaxpr: _UNREAD_OBJECTIVE_BYTES)
-def _objective_bytes(jaxpr: Any) -> int:
-    return _peak_bytes(jaxpr, varying=2)
-
-
-def _peak_bytes(jaxpr: Any, varying: int) -> int:
-    """The most that is live at once of what depends on the first ``varying`` arguments."""
-    graph = Graph(jaxpr, [index < varying for index in range(len(jaxpr.in_avals))])
-    live = peak = 0
-    made = set()
-    for operation in graph.operations:
-        if not operation.outputs[0].batched:
-            continue
-        made.update(operation.outputs)
-        live += sum(map(_bytes, operation.outputs))
-        bodies = [body for body in inner_jaxprs(operation) if hasattr(body, "consts")]
-        peak = max(peak, live + sum(_peak_bytes(body, len(body.in_avals)) for body in bodies))
-        for value in made.intersection(operation.inputs):
-            value.uses -= 1
-            live -= _bytes(value) * (value.uses == 0)
-    return peak
-
-
-def _bytes(array: Any) -> int:
-    return math.prod(array.shape) * getattr(array.dtype, "itemsize", 0)

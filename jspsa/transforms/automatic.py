@@ -9,13 +9,26 @@ import jax.numpy as jnp
 from jspsa._core.checks import is_traced
 from jspsa._core.keys import KeyLike
 from jspsa._core.structs import PyTree, Scalar, choose
-from jspsa.estimators.gradient import RandomDirections
+from jspsa.estimators.gradient import RandomDirections, per_reach, unstacked
 from jspsa.estimators.measuring import Objective, Probes
-from jspsa.estimators.probed import Probed
+from jspsa.estimators.population import Population
+from jspsa.estimators.probed import Probed, widened
 from jspsa.gains import Gain, checked_gain, gain_at
 from jspsa.transforms.objective import Step
-from jspsa.transforms.rate_rule import RateRule, first_rule, wants_curvature
-from jspsa.transforms.state import ProbeState, find_state, first_state, next_state, step_key
+from jspsa.transforms.rate_rule import (
+    MANY_DIRECTIONS,
+    RateRule,
+    first_rule,
+    wants_curvature,
+)
+from jspsa.transforms.state import (
+    ProbeState,
+    find_state,
+    first_state,
+    is_placeholder,
+    next_state,
+    step_key,
+)
 
 #: A leaf's size, as a share of that of all the parameters, is raised to the second number if it
 #: lies between these two. It is then small by chance or by design, and below them in other units.
@@ -48,6 +61,7 @@ def automatic_steps(
     mask: PyTree,
     scales: PyTree,
     crn: bool,
+    population: Population,
 ) -> tuple[Callable[[PyTree], Any], Step]:
     """The ``init`` and step of a link whose output is the rate times the gradient estimate."""
     c = checked_gain("c", c)
@@ -55,11 +69,13 @@ def automatic_steps(
     variance = estimator.perturbation.second_moment
     # The heavy ball adds up its steps.
     damping = 1.0 if momentum is None else 1 - momentum
+    is_many = estimator.directions > MANY_DIRECTIONS
 
     def init(params: PyTree) -> AutomaticState:
         probe = first_state(key, params)
         dtype = probe.value.dtype
-        sizes = _first_sizes(Probed(params, mask).center).astype(dtype)
+        leaves = [jnp.ones(())] if is_placeholder(params) else Probed(params, mask).center
+        sizes = _first_sizes(leaves).astype(dtype)
         return AutomaticState(
             probe, jnp.zeros((), dtype), sizes, jnp.ones((), dtype), first_rule(dtype)
         )
@@ -74,7 +90,9 @@ def automatic_steps(
         else:
             each_c = jnp.full_like(state.sizes, gain_at(c, count))
         own_key = step_key(state.probe)
-        probes = Probes(estimator, objective, probed, list(each_c), scales, own_key, crn)
+        probes = Probes(
+            estimator, objective, probed, unstacked(each_c), scales, own_key, crn, population
+        )
         values = probes.values.astype(state.sizes.dtype)
 
         # The probes' root mean square length: in each leaf, and as a share of their first sizes.
@@ -82,21 +100,31 @@ def automatic_steps(
         width = _overall(leaves, lengths / state.sizes)
         slopes = _difference(values[0::2], values[1::2]) / (2 * width)
 
+        trusted = state.rule.with_probes(values, slopes, width).trusted(slopes) * variance / width
+        along = probes.combine(jnp.stack([trusted, -trusted], axis=1).ravel(), [1.0] * len(leaves))
+
         def with_curvature() -> AutomaticState:
-            rise = _difference(values, probes.measure_center()).mean()
-            rule = state.rule.with_curvature(2 * rise / width**2)
-            growth = jnp.fmax(1, _overall(leaves, _sizes(leaves) / state.sizes))
+            # Widened in here, since a branch's operands are stored.
+            center = list(map(widened, probed.originals))
+            middle = probes.measure_at(center)
+            if is_many:
+                ends = _ends_of_line(probes, center, along, variance).astype(values.dtype)
+                rises = _difference(ends, middle) / width**2
+                rule = state.rule.with_line(rises, estimator.directions, probed.size)
+            else:
+                rule = state.rule.with_curvature(2 * _difference(values, middle).mean() / width**2)
+            growth = jnp.fmax(1, _overall(leaves, _sizes(center) / state.sizes))
             return choose(True, state._replace(rule=rule, growth=growth), state)
 
-        new = _if(wants_curvature(count), with_curvature, state)
+        new = with_curvature() if is_many else _if(wants_curvature(count), with_curvature, state)
         rule = new.rule.with_probes(values, slopes, width)
-        rule = rule.with_progress(count, estimator.directions)
+        if is_many:
+            rule = rule.striding(width)
+        else:
+            rule = rule.with_progress(count, estimator.directions)
         # Beside a complex leaf, inject_hyperparams makes the factors complex too.
         rate = jnp.real(damping * gain_at(decay, count)) * rule.rate(estimator.directions)
-
-        changes = rate * rule.trusted(slopes) * variance / width
-        along = probes.combine(jnp.stack([changes, -changes], axis=1).ravel(), [1.0] * len(leaves))
-        steps = [reach * part for reach, part in zip(probes.reach, along, strict=True)]
+        steps = [rate * reach * part for reach, part in zip(probes.reach, along, strict=True)]
         new = new._replace(
             probe=next_state(state.probe, values),
             learning_rate=rate * (_overall(leaves, lengths) / width) ** 2,
@@ -105,6 +133,16 @@ def automatic_steps(
         return probed.as_updates(steps), choose(True, new, state), probes.aux
 
     return init, step
+
+
+def _ends_of_line(
+    probes: Probes, center: list[jax.Array], along: list[jax.Array], variance: Scalar
+) -> jax.Array:
+    """The loss a probe's length downhill along the estimate, and as far uphill."""
+    length = _overall(center, _sizes(along)) / variance**0.5
+    moves = [c * per_reach(part, length) for c, part in zip(probes.reach, along, strict=True)]
+    points = [jax.tree.map(move, center, moves) for move in (jnp.subtract, jnp.add)]
+    return jnp.stack([probes.measure_at(point, number) for number, point in enumerate(points, 1)])
 
 
 def last_rate(state: PyTree) -> jax.Array:

@@ -14,11 +14,13 @@ from jspsa._core.keys import KeyLike
 from jspsa._core.structs import PyTree, Scalar
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections, as_estimator
 from jspsa.estimators.measuring import Objective, Probes
-from jspsa.estimators.probed import Probed, is_inexact
+from jspsa.estimators.population import Population
+from jspsa.estimators.probed import Probed, is_inexact, trained_leaves
 from jspsa.gains import Gain, checked_gain, gain_at
 from jspsa.perturbations import Perturbation
 from jspsa.transforms.automatic import automatic_steps
 from jspsa.transforms.objective import Step, measuring_transform
+from jspsa.transforms.rounding import with_rounding_handled
 from jspsa.transforms.state import ProbeState, first_state, next_state, step_key
 
 
@@ -33,6 +35,8 @@ def estimate_gradient(
     crn: bool = False,
     has_aux: bool = False,
     initial_aux: PyTree = None,
+    batch_size: int | None = None,
+    sharding: jax.NamedSharding | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The first link of a chain: replaces the incoming updates with an estimate of the gradient.
 
@@ -52,6 +56,9 @@ def estimate_gradient(
         has_aux: The loss returns ``(value, aux)``. :func:`last_aux` reads ``aux`` from the state.
         initial_aux: What the state holds as ``aux`` before the first update. Give it where the
             state must keep its structure, as in ``lax.scan`` and Flax NNX.
+        batch_size: How many probes to measure at once. Default: as many as fit the device, but
+            one at a time for a large model with one direction, or a callback that JAX cannot map.
+        sharding: Shares the probes among devices, as ``NamedSharding(mesh, P("probes"))`` does.
 
     >>> import jax.numpy as jnp, optax
     >>> tx = optax.chain(estimate_gradient(c=0.5), optax.sgd(0.25))
@@ -59,7 +66,8 @@ def estimate_gradient(
     >>> tx.update(None, tx.init(params), params, value_fn=lambda x: jnp.sum(x**2))[0]
     Array([-0.5], dtype=float32)
     """
-    init, step = _gradient_steps(as_estimator(estimator), c, key, mask, scales, crn)
+    population = Population(batch_size, sharding)
+    init, step = _gradient_steps(as_estimator(estimator), c, key, mask, scales, crn, population)
     return measuring_transform(init, step, value_fn, crn, has_aux, initial_aux, link=True)
 
 
@@ -70,6 +78,7 @@ def _gradient_steps(
     mask: PyTree,
     scales: PyTree,
     crn: bool,
+    population: Population,
 ) -> tuple[Callable[[PyTree], Any], Step]:
     probe_size = checked_gain("c", c)
     if probe_size is None:
@@ -80,7 +89,7 @@ def _gradient_steps(
 
     def step(objective: Objective, state: ProbeState, params: PyTree) -> tuple[PyTree, Any, PyTree]:
         probed, c = Probed(params, mask), gain_at(probe_size, state.count)
-        probes = Probes(estimator, objective, probed, c, scales, step_key(state), crn)
+        probes = Probes(estimator, objective, probed, c, scales, step_key(state), crn, population)
         return probes.gradient(), next_state(state, probes.values), probes.aux
 
     return functools.partial(first_state, key), step
@@ -108,6 +117,9 @@ def spsa(
     crn: bool = False,
     has_aux: bool = False,
     initial_aux: PyTree = None,
+    batch_size: int | None = None,
+    sharding: jax.NamedSharding | None = None,
+    compensate: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SPSA as a whole optimizer: ``update = -learning_rate g + momentum previous_update``.
 
@@ -122,12 +134,16 @@ def spsa(
         momentum: The heavy-ball coefficient. At a constant rate it equals ``optax.sgd``'s.
         perturbation: The law of the directions.
         directions: How many directions to average, at two measurements each. Default 1.
+        compensate: Keep the steps that half precision would round away, as
+            :func:`compensate_rounding` does. Left out, it is off, with a warning if it matters.
 
     The other arguments are those of :func:`estimate_gradient`.
     """
     estimator = estimators.spsa(perturbation=perturbation, directions=_one_if_none(directions))
     calling = {"value_fn": value_fn, "crn": crn, "has_aux": has_aux, "initial_aux": initial_aux}
-    return _optimizer(estimator, learning_rate, c, decay, momentum, key, mask, scales, calling)
+    shared = key, mask, scales, crn, Population(batch_size, sharding)
+    tx = _optimizer(estimator, learning_rate, c, decay, momentum, mask, shared, calling)
+    return with_rounding_handled(tx, compensate, mask)
 
 
 def rdsa(
@@ -145,11 +161,16 @@ def rdsa(
     crn: bool = False,
     has_aux: bool = False,
     initial_aux: PyTree = None,
+    batch_size: int | None = None,
+    sharding: jax.NamedSharding | None = None,
+    compensate: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """RDSA as a whole optimizer. The arguments are those of :func:`spsa`."""
     estimator = estimators.rdsa(perturbation=perturbation, directions=_one_if_none(directions))
     calling = {"value_fn": value_fn, "crn": crn, "has_aux": has_aux, "initial_aux": initial_aux}
-    return _optimizer(estimator, learning_rate, c, decay, momentum, key, mask, scales, calling)
+    shared = key, mask, scales, crn, Population(batch_size, sharding)
+    tx = _optimizer(estimator, learning_rate, c, decay, momentum, mask, shared, calling)
+    return with_rounding_handled(tx, compensate, mask)
 
 
 def _optimizer(
@@ -158,12 +179,10 @@ def _optimizer(
     c: Gain | None,
     decay: Gain | None,
     momentum: Scalar | None,
-    key: KeyLike,
     mask: PyTree,
-    scales: PyTree,
+    shared: tuple[KeyLike, PyTree, PyTree, bool, Population],
     calling: dict[str, Any],
 ) -> optax.GradientTransformationExtraArgs:
-    shared = (key, mask, scales, calling["crn"])
     if learning_rate is None:
         steps = automatic_steps(estimator, None if c is _USUAL_C else c, decay, momentum, *shared)
     elif decay is None:
@@ -174,7 +193,7 @@ def _optimizer(
             "or leave `learning_rate` out."
         )
     rate = 1.0 if learning_rate is None else learning_rate
-    return optax.chain(measuring_transform(*steps, **calling), descend(rate, momentum))
+    return optax.chain(measuring_transform(*steps, **calling), descend(rate, momentum, mask))
 
 
 def _one_if_none(directions: int | None) -> int:
@@ -182,7 +201,9 @@ def _one_if_none(directions: int | None) -> int:
     return 1 if directions is None else directions
 
 
-def descend(learning_rate: Gain, momentum: Scalar | None) -> optax.GradientTransformation:
+def descend(
+    learning_rate: Gain, momentum: Scalar | None, mask: PyTree
+) -> optax.GradientTransformation:
     """The heavy ball, on float leaves only, so that integer ones keep their dtype."""
     rate = checked_gain("learning_rate", learning_rate, zero_allowed=True)
     links = [optax.scale_by_schedule(lambda count: -gain_at(rate, count))]
@@ -209,7 +230,12 @@ def descend(learning_rate: Gain, momentum: Scalar | None) -> optax.GradientTrans
         steps, new_state = inner.update(floats_of(params, updates), state)
         # An injected float32 hyperparameter would otherwise widen half-precision leaves.
         new_state = jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state)
-        return jax.tree.map(finished, params, updates, steps), new_state
+        steps = jax.tree.map(finished, params, updates, steps)
+        if mask is None:
+            return steps, new_state
+        # XLA drops the addition of a plain zero, but would not that of a rate times zero.
+        pairs = params, trained_leaves(params, mask), steps, updates
+        return jax.tree.map(lambda _, free, step, zero: step if free else zero, *pairs), new_state
 
     return optax.GradientTransformation(
         lambda params: inner.init(floats_of(params, params)), update

@@ -15,6 +15,12 @@ from jspsa._core.structs import choose
 
 #: The rate, as a share of ``1 / tr H``. Averaging directions raises it, up to the second number.
 _SHARE, _LARGEST_SHARE = 0.3, 1.2
+#: Beyond so many directions the trace says too little, and the loss is measured along the estimate.
+MANY_DIRECTIONS = 16
+#: The rate is then this share of the best one for a quadratic, and a step at most this of a probe.
+_SHARE_OF_BEST, _SHARE_OF_PROBE = 0.5, 0.7
+#: The probes then widen while a step of their length would lower the loss more often than this.
+_SUCCESS, _SUCCESS_FACTOR = 0.25, 1.5
 #: The measurements remembered, and the steps over which the rate rises at the start.
 _MEMORY = 16
 #: After those steps, the loss at the parameters is measured once in so many.
@@ -82,6 +88,24 @@ class RateRule(NamedTuple):
         widens = is_hidden & jnp.isfinite(curvature) & (self.width < widest)
         width = jnp.where(widens, self.width * _WIDTH_FACTOR, self.width / _WIDTH_FACTOR)
         return self._replace(curvatures=curvatures, width=jnp.maximum(width, self.least_width))
+
+    def with_line(self, rises: jax.Array, directions: int, size: int) -> "RateRule":
+        """``rises`` are those downhill and uphill along the estimate, over the squared width.
+
+        Noise and roughness let half the steps succeed, so the probes widen until they see past it.
+        """
+        # An estimate's square is 1 + size / directions times the gradient's.
+        trace = rises.sum() * (1 / size + 1 / directions) * _LARGEST_SHARE / _SHARE_OF_BEST
+        widest = jnp.where(self.slopes.latest.any(), _WIDEST, _WIDEST_IF_CONSTANT)
+        width = self.width * _SUCCESS_FACTOR ** ((rises[0] <= 0) - _SUCCESS)
+        return self._replace(
+            curvatures=self.curvatures.with_value(trace),
+            width=jnp.clip(width.astype(self.width.dtype), self.least_width, widest),
+        )
+
+    def striding(self, width: jax.Array) -> "RateRule":
+        """For a step along a line that has been measured as far as ``width``."""
+        return self._replace(stride=_SHARE_OF_PROBE * width)
 
     def with_probes(self, values: jax.Array, slopes: jax.Array, width: jax.Array) -> "RateRule":
         """Probes that tie show a loss with steps, which only wide probes smooth out."""

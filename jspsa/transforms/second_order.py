@@ -29,7 +29,15 @@ from jspsa.run.flat_kernel import FlatKernel, Measure, absorb, ask
 from jspsa.run.plan import Plan
 from jspsa.run.stepping import Carry, Stepper, Tally
 from jspsa.transforms.objective import measuring_transform
-from jspsa.transforms.state import ProbeState, find_state, first_state, next_state, step_key
+from jspsa.transforms.rounding import with_rounding_handled
+from jspsa.transforms.state import (
+    ProbeState,
+    find_state,
+    first_state,
+    is_placeholder,
+    next_state,
+    step_key,
+)
 
 
 class NewtonState(NamedTuple):
@@ -55,6 +63,7 @@ def newton(
     crn: bool = False,
     has_aux: bool = False,
     initial_aux: PyTree = None,
+    compensate: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A stochastic Newton method as a whole optimizer: ``update = -learning_rate P(H)^-1 g``.
 
@@ -70,8 +79,8 @@ def newton(
             :mod:`jspsa.estimators`.
 
     ``key``, ``value_fn``, ``mask``, ``scales``, ``crn``, ``has_aux`` and ``initial_aux`` are as in
-    :func:`estimate_gradient`, and the rest as in :func:`jspsa.methods.newton_spsa`.
-    :func:`last_hessian` reads the estimate.
+    :func:`estimate_gradient`, ``compensate`` as in :func:`spsa`, and the rest as in
+    :func:`jspsa.methods.newton_spsa`. :func:`last_hessian` reads the estimate.
 
     >>> import jax.numpy as jnp
     >>> last_hessian(newton(0.1, c=0.1, initial_hessian=2.0).init(jnp.ones(1)))
@@ -109,6 +118,8 @@ def newton(
         return FlatKernel.of(before, task), FlatKernel.of(steps, task)
 
     def init(params: PyTree) -> NewtonState:
+        if is_placeholder(params):
+            return NewtonState(first_state(key, params), None)
         probed = Probed(params, mask)
         x, _ = ravel_pytree(probed.center)
         # Stand-ins: only an update has the loss to calibrate with.
@@ -142,11 +153,12 @@ def newton(
         def measure(stepper: Stepper, k: jax.Array, carry: Carry) -> tuple[jax.Array, PyTree]:
             points = ask(stepper, k, carry)
 
-            def at(index: jax.Array, key: jax.Array) -> tuple[jax.Array, PyTree]:
-                value, aux = objective(probed.params_at(unravel(points[index])), key)
+            def at(point: list[jax.Array], key: jax.Array) -> tuple[jax.Array, PyTree]:
+                value, aux = objective(probed.params_at(unravel(*point)), key)
                 return value.astype(x.dtype), aux
 
-            return measure_points(at, stepper.noise_key(k, jnp.int32(0)), len(points), x.size, crn)
+            noise = stepper.noise_key(k, jnp.int32(0))
+            return measure_points(at, lambda index: [points[index]], [x], noise, len(points), crn)
 
         def calibrated() -> PyTree:
             settings = _calibrate(calibration, lambda *at: measure(*at)[0], x, calibration_key)
@@ -165,7 +177,8 @@ def newton(
         steps = probed.as_updates(unravel(inner.x - x))
         return steps, NewtonState(next_state(state.probe, values), inner), aux
 
-    return measuring_transform(init, step_in_own_settings, value_fn, crn, has_aux, initial_aux)
+    tx = measuring_transform(init, step_in_own_settings, value_fn, crn, has_aux, initial_aux)
+    return with_rounding_handled(tx, compensate, mask)
 
 
 def last_hessian(state: PyTree) -> jax.Array:

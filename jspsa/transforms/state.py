@@ -28,11 +28,26 @@ class ProbeState(NamedTuple):
     value: jax.Array
 
 
+class _Fields(tuple[str, ...]):
+    def __contains__(self, name: object) -> bool:
+        return name != "value" and super().__contains__(name)
+
+
+# optax.value_and_grad_from_state asks each state whether it has a field `value`, and takes that for
+# the loss at the parameters. Stored states hold ours by that name, so it is hidden and not renamed.
+ProbeState._fields = _Fields(ProbeState._fields)  # type: ignore[misc,assignment]
+
+
 class AuxState(NamedTuple):
     """Wraps a transform's state under ``has_aux=True``, so that other states keep their layout."""
 
     inner: PyTree
     aux: PyTree
+
+
+def is_placeholder(params: PyTree) -> bool:
+    """``optax.tree_map_params`` calls ``init`` with an empty node, to see where parameters go."""
+    return not jax.tree.leaves(params) and not isinstance(params, dict | list | tuple | None)
 
 
 def first_state(key: KeyLike, params: PyTree) -> ProbeState:

@@ -27,18 +27,22 @@ def drawn(x):
 
 
 #: A loop's body, and the number of kernels that hold a loop.
+def long_sort(x):
+    return jnp.sort(jnp.tile(x, 4))[::4]
+
+
 BODIES = {
     "arithmetic": (lambda x: jnp.tanh(x * x.sum()) + WIDE[0] @ WIDE[1], 1),
     "indexing": (indexed, 1),
     "draws": (drawn, 1),
     "a loop": (halved, 1),
-    "a sort": (jnp.sort, 0),
+    "a sort": (long_sort, 0),
     "a matrix product": (lambda x: WIDE @ x, 0),
     "an update at each lane's own place": (
         lambda x: lax.dynamic_update_slice(x, x[:2], [x[:9].argmax()]),
         0,
     ),
-    "two loops and a sort": (lambda x: halved(jnp.sort(halved(x))), 2),
+    "two loops and a sort": (lambda x: halved(long_sort(halved(x))), 2),
 }
 
 

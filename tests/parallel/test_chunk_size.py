@@ -45,7 +45,7 @@ def test_asking_the_compiler_compiles_nothing_twice(compilations):
 
 
 def test_an_unreadable_jaxpr_costs_the_estimate_and_not_the_study(monkeypatch):
-    monkeypatch.setattr(chunk_size, "Graph", None)
+    monkeypatch.setattr("jspsa._tracing.work.Graph", None)
     setup = prepare(lambda x: jnp.sum(x**6), jnp.ones(2), Options(method=METHOD, steps=1, jit=True))
     assert 1 <= planned(setup, 10_000, 1e6).width < 100
 
