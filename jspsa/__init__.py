@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jspsa.drivers.kernel import Kernel, kernel
     from jspsa.drivers.replicate import replicate
     from jspsa.drivers.sweep import sweep
+    from jspsa.estimators.black_box import black_box
     from jspsa.interop.scipy import scipy_method
     from jspsa.results.grid import Sweep
 
@@ -34,6 +35,7 @@ __all__ = [
     "Sweep",
     "__version__",
     "analysis",
+    "black_box",
     "compare",
     "estimators",
     "gains",
@@ -62,6 +64,7 @@ _LAZY_NAMES = {
     "AskTell": "jspsa.drivers.ask_tell",
     "Kernel": "jspsa.drivers.kernel",
     "Sweep": "jspsa.results.grid",
+    "black_box": "jspsa.estimators.black_box",
     "compare": "jspsa.analysis",
     "kernel": "jspsa.drivers.kernel",
     "replicate": "jspsa.drivers.replicate",

@@ -18,6 +18,7 @@ from jspsa.transforms.objective import Step
 from jspsa.transforms.rate_rule import (
     MANY_DIRECTIONS,
     RateRule,
+    earned_growth,
     first_rule,
     wants_curvature,
 )
@@ -69,7 +70,7 @@ def automatic_steps(
     variance = estimator.perturbation.second_moment
     # The heavy ball adds up its steps.
     damping = 1.0 if momentum is None else 1 - momentum
-    is_many = estimator.directions > MANY_DIRECTIONS
+    directions = estimator.directions
 
     def init(params: PyTree) -> AutomaticState:
         probe = first_state(key, params)
@@ -103,27 +104,33 @@ def automatic_steps(
         trusted = state.rule.with_probes(values, slopes, width).trusted(slopes) * variance / width
         along = probes.combine(jnp.stack([trusted, -trusted], axis=1).ravel(), [1.0] * len(leaves))
 
+        def grown(center: list[jax.Array]) -> jax.Array:
+            return jnp.fmax(1, _overall(leaves, _sizes(center) / state.sizes))
+
         def with_curvature() -> AutomaticState:
             # Widened in here, since a branch's operands are stored.
             center = list(map(widened, probed.originals))
-            middle = probes.measure_at(center)
-            if is_many:
-                ends = _ends_of_line(probes, center, along, variance).astype(values.dtype)
-                rises = _difference(ends, middle) / width**2
-                rule = state.rule.with_line(rises, estimator.directions, probed.size)
-            else:
-                rule = state.rule.with_curvature(2 * _difference(values, middle).mean() / width**2)
-            growth = jnp.fmax(1, _overall(leaves, _sizes(center) / state.sizes))
-            return choose(True, state._replace(rule=rule, growth=growth), state)
+            rise = _difference(values, probes.measure_at(center)).mean()
+            rule = state.rule.with_curvature(2 * rise / width**2)
+            return choose(True, state._replace(rule=rule, growth=grown(center)), state)
 
-        new = with_curvature() if is_many else _if(wants_curvature(count), with_curvature, state)
-        rule = new.rule.with_probes(values, slopes, width)
-        if is_many:
-            rule = rule.striding(width)
+        if directions <= MANY_DIRECTIONS:
+            new = _if(wants_curvature(count), with_curvature, state)
+            rule = new.rule.with_probes(values, slopes, width).with_progress(count, directions)
+            rate = rule.rate(directions)
         else:
-            rule = rule.with_progress(count, estimator.directions)
+            length = _overall(leaves, _sizes(along)) / variance**0.5
+            middle, ends = _line(probes, leaves, [per_reach(part, length) for part in along])
+            # An estimate's square is 1 + size / directions times the gradient's.
+            curvature = _difference(ends, middle).sum() * (1 / probed.size + 1 / directions)
+            is_lower = (ends[0] <= middle).astype(values.dtype)
+            success = jnp.maximum(is_lower, jnp.mean(values <= middle, dtype=values.dtype))
+            rule = state.rule.with_line(curvature / width**2, success)
+            rule = rule.with_probes(values, slopes, width)
+            growth = earned_growth(state.growth, grown(leaves), is_lower)
+            new, rate = state._replace(growth=growth), rule.rate_along_line(length)
         # Beside a complex leaf, inject_hyperparams makes the factors complex too.
-        rate = jnp.real(damping * gain_at(decay, count)) * rule.rate(estimator.directions)
+        rate = jnp.real(damping * gain_at(decay, count)) * rate
         steps = [rate * reach * part for reach, part in zip(probes.reach, along, strict=True)]
         new = new._replace(
             probe=next_state(state.probe, values),
@@ -135,14 +142,14 @@ def automatic_steps(
     return init, step
 
 
-def _ends_of_line(
-    probes: Probes, center: list[jax.Array], along: list[jax.Array], variance: Scalar
-) -> jax.Array:
-    """The loss a probe's length downhill along the estimate, and as far uphill."""
-    length = _overall(center, _sizes(along)) / variance**0.5
-    moves = [c * per_reach(part, length) for c, part in zip(probes.reach, along, strict=True)]
-    points = [jax.tree.map(move, center, moves) for move in (jnp.subtract, jnp.add)]
-    return jnp.stack([probes.measure_at(point, number) for number, point in enumerate(points, 1)])
+def _line(
+    probes: Probes, center: list[jax.Array], direction: list[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """The loss at the centre; and a probe's length against ``direction``, and along it."""
+    moves = list(map(jnp.multiply, probes.reach, direction))
+    points = [center, *(jax.tree.map(move, center, moves) for move in (jnp.subtract, jnp.add))]
+    values = jnp.stack([probes.measure_at(point, number) for number, point in enumerate(points)])
+    return values[0], values[1:]
 
 
 def last_rate(state: PyTree) -> jax.Array:

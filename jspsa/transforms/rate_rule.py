@@ -17,10 +17,12 @@ from jspsa._core.structs import choose
 _SHARE, _LARGEST_SHARE = 0.3, 1.2
 #: Beyond so many directions the trace says too little, and the loss is measured along the estimate.
 MANY_DIRECTIONS = 16
-#: The rate is then this share of the best one for a quadratic, and a step at most this of a probe.
-_SHARE_OF_BEST, _SHARE_OF_PROBE = 0.5, 0.7
-#: The probes then widen while a step of their length would lower the loss more often than this.
-_SUCCESS, _SUCCESS_FACTOR = 0.25, 1.5
+#: The rate is then the best one for a quadratic, but a step is at most this share of a probe.
+_SHARE_OF_PROBE = 0.5
+#: The probes then widen while points that far away are lower more often than the first number.
+_SUCCESS, _SUCCESS_FACTOR = 0.03, 2.0
+#: The parameters' growth then counts only while the line falls more often than this.
+_STEADY = 0.75
 #: The measurements remembered, and the steps over which the rate rises at the start.
 _MEMORY = 16
 #: After those steps, the loss at the parameters is measured once in so many.
@@ -61,6 +63,11 @@ class History(NamedTuple):
         sizes = jnp.abs(self.latest)
         return jnp.minimum(sizes, jnp.sort(sizes)[-3]).sum() / jnp.maximum(self.filled, 1)
 
+    def typical_value(self) -> jax.Array:
+        """The same with their signs, so that noise cancels."""
+        limit = jnp.sort(jnp.abs(self.latest))[-3]
+        return jnp.clip(self.latest, -limit, limit).sum() / jnp.maximum(self.filled, 1)
+
 
 class RateRule(NamedTuple):
     """What the rule remembers.
@@ -84,28 +91,20 @@ class RateRule(NamedTuple):
         """Probes widen while noise hides the curvature, and narrow when it is clear or NaN."""
         curvatures = self.curvatures.with_value(curvature)
         is_hidden = jnp.abs(jnp.sign(curvatures.latest).sum()) < _CLEAR * curvatures.filled
-        widest = jnp.where(self.slopes.latest.any(), _WIDEST, _WIDEST_IF_CONSTANT)
-        widens = is_hidden & jnp.isfinite(curvature) & (self.width < widest)
+        widens = is_hidden & jnp.isfinite(curvature) & (self.width < self._widest())
         width = jnp.where(widens, self.width * _WIDTH_FACTOR, self.width / _WIDTH_FACTOR)
         return self._replace(curvatures=curvatures, width=jnp.maximum(width, self.least_width))
 
-    def with_line(self, rises: jax.Array, directions: int, size: int) -> "RateRule":
-        """``rises`` are those downhill and uphill along the estimate, over the squared width.
+    def with_line(self, curvature: jax.Array, success: jax.Array) -> "RateRule":
+        """For many directions. ``success`` is the share of points that were below the centre.
 
-        Noise and roughness let half the steps succeed, so the probes widen until they see past it.
+        On a rough or noisy loss that share stays high, so the probes widen and smooth it out.
         """
-        # An estimate's square is 1 + size / directions times the gradient's.
-        trace = rises.sum() * (1 / size + 1 / directions) * _LARGEST_SHARE / _SHARE_OF_BEST
-        widest = jnp.where(self.slopes.latest.any(), _WIDEST, _WIDEST_IF_CONSTANT)
-        width = self.width * _SUCCESS_FACTOR ** ((rises[0] <= 0) - _SUCCESS)
+        width = self.width * _SUCCESS_FACTOR ** (success - _SUCCESS)
         return self._replace(
-            curvatures=self.curvatures.with_value(trace),
-            width=jnp.clip(width.astype(self.width.dtype), self.least_width, widest),
+            curvatures=self.curvatures.with_value(curvature),
+            width=jnp.clip(width, self.least_width, self._widest()),
         )
-
-    def striding(self, width: jax.Array) -> "RateRule":
-        """For a step along a line that has been measured as far as ``width``."""
-        return self._replace(stride=_SHARE_OF_PROBE * width)
 
     def with_probes(self, values: jax.Array, slopes: jax.Array, width: jax.Array) -> "RateRule":
         """Probes that tie show a loss with steps, which only wide probes smooth out."""
@@ -139,9 +138,19 @@ class RateRule(NamedTuple):
         return choose(self.losses.filled < _MEMORY, self._replace(level=losses[0]), new)
 
     def rate(self, directions: int) -> jax.Array:
-        resistance = jnp.maximum(*self._resistances(directions))
+        return self._warmed(*self._resistances(directions))
+
+    def rate_along_line(self, length: jax.Array) -> jax.Array:
+        """For many directions. ``length`` is that of the estimate, over the probes' width."""
+        return self._warmed(self.curvatures.typical_value(), length / _SHARE_OF_PROBE)
+
+    def _warmed(self, by_curvature: jax.Array, by_stride: jax.Array) -> jax.Array:
+        resistance = jnp.maximum(by_curvature, by_stride)
         warmth = self.curvatures.filled.astype(resistance.dtype) / _MEMORY
         return warmth / jnp.where(resistance > 0, resistance, jnp.inf)
+
+    def _widest(self) -> jax.Array:
+        return jnp.where(self.slopes.latest.any(), _WIDEST, _WIDEST_IF_CONSTANT)
 
     def trusted(self, slopes: jax.Array) -> jax.Array:
         limit = _LARGEST_SLOPE * self.slopes.typical_size()
@@ -165,3 +174,8 @@ def first_rule(dtype: Any) -> RateRule:
 
 def wants_curvature(count: jax.Array) -> jax.Array:
     return (count < _MEMORY) | (count % _PERIOD == 0)
+
+
+def earned_growth(growth: jax.Array, actual: jax.Array, is_lower: jax.Array) -> jax.Array:
+    """The long steps of many directions would else feed on the growth that their noise causes."""
+    return jnp.clip(growth * _SUCCESS_FACTOR ** (is_lower - _STEADY), 1, actual)

@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jspsa.estimators.packed_signs import with_signs_drawn
 
 import jspsa
 from jspsa import estimators, perturbations
-from jspsa.estimators.packed_signs import with_signs_drawn
 
 ESTIMATORS = {
     "spsa": estimators.spsa(),
