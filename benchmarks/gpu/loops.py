@@ -58,6 +58,8 @@ def rows():
         yield _row(call, "plain JAX", h100.compile_for(plain, keys), STEPS)
         for name in METHODS if lanes > 1 else ("spsa, gains given", "auto", "newton_spsa"):
             limits = LIMITS.get(name, NEWTON_LIMITS if "newton" in name else USUAL_LIMITS)
+            if lanes == 1:  # A single run is not written out, so only its waits are limited.
+                limits = limits[0], np.inf
             yield _row(call, name, *_main_loop(*_study(METHODS[name], lanes), lanes), limits)
 
     def study(key):

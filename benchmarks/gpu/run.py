@@ -37,9 +37,11 @@ def counts():
         if importlib.util.find_spec("optax") is None:
             print("The transforms are left out, since optax is not installed.\n")
             return
+        import large_model
         import steps
 
         yield shown("A step of a transform on an H100", steps.rows())
+        yield shown("The memory of a language model's step on an H100", large_model.rows())
 
 
 def main():

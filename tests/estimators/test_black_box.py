@@ -113,7 +113,7 @@ def test_layers_before_a_quantiser_are_trained():
 
 def test_a_shared_parameter_is_refused_in_a_batch():
     block = jspsa.black_box(lambda x, w: x * w, batched=True)
-    with pytest.raises(ValueError, match="use jax.vmap"):
+    with pytest.raises(ValueError, match=r"use jax\.vmap"):
         jax.grad(lambda w: block(BATCH, w).sum())(jnp.ones(3))
 
 

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jspsa.estimators.packed_signs import with_signs_drawn
 
 import jspsa
 from jspsa import estimators, perturbations
@@ -89,19 +88,6 @@ def test_large_parameters_take_the_sequential_path_to_the_same_estimate(monkeypa
     monkeypatch.setattr("jspsa.estimators.gradient.AT_ONCE", 0)
     monkeypatch.setattr("jspsa.estimators.measuring.AT_ONCE", 0)
     np.testing.assert_allclose(jax.jit(lambda: gradient(jnp.arange(5.0), key=0))(), together, 1e-5)
-
-
-@pytest.mark.parametrize("directions", [1, 2])
-def test_signs_drawn_ahead_are_those_of_the_estimator(directions):
-    center = [jnp.zeros((70, 1000)), jnp.zeros(2**16 + 5), jnp.zeros(3)]
-    plain, key = estimators.spsa(directions=directions), jax.random.key(4)
-
-    @jax.jit
-    def both():
-        pair = plain, with_signs_drawn(plain, key, center)
-        return [estimator.direction(key, center, directions - 1) for estimator in pair]
-
-    jax.tree.map(np.testing.assert_array_equal, *both())
 
 
 def test_argnums_aux_and_keywords_follow_jax():
