@@ -42,6 +42,7 @@ nav:
   - Notebooks:
       - notebooks/getting_started.md
       - notebooks/optax_transform.md
+      - notebooks/fine_tuning.md
       - notebooks/replication_study.md
       - notebooks/newton_methods.md
       - notebooks/ecg_classes.md

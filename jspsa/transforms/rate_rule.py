@@ -135,7 +135,9 @@ class RateRule(NamedTuple):
         is_flat = self.slopes.typical_size() * self.stride < _FLAT * jnp.abs(level)
         new = choose(has_moved, moved, choose(is_flat, self._replace(stride=longer), self))
         new = choose((count + 1) % _MEMORY == 0, new, self)
-        return choose(self.losses.filled < _MEMORY, self._replace(level=losses[0]), new)
+        # One minibatch's loss as the first level would change the limit by chance.
+        first = self._replace(level=self.losses.typical_value())
+        return choose(self.losses.filled < _MEMORY, first, new)
 
     def rate(self, directions: int) -> jax.Array:
         return self._warmed(*self._resistances(directions))

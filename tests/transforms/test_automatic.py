@@ -111,3 +111,13 @@ def test_the_center_is_measured_in_the_first_steps_and_then_in_one_of_eight():
     jax.block_until_ready(run(transforms.spsa(), counted, jnp.zeros(8), 96))
     jax.effects_barrier()
     assert len(seen) == 2 * 96 + 16 + 80 // 8
+
+
+def test_one_lucky_minibatch_at_the_start_does_not_shorten_the_steps():
+    def last_rate(lucky):
+        def loss(x, k):
+            return x.sum() / 1e3 + 0.01 * (k % 2) - lucky * (k == 14)
+
+        return run(transforms.spsa(c=0.1), loss, jnp.ones(1), 20)[1][-1]
+
+    assert last_rate(1.0) == pytest.approx(last_rate(0.0), rel=0.05)
