@@ -1,4 +1,4 @@
-"""Laws of the random direction. Components are independent and have mean zero."""
+"""Laws of the random direction. Components are uncorrelated, and each has the same size."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,15 @@ from jax.tree_util import Partial
 from jspsa._core.checks import as_float, check_choice, check_positive, is_traced
 from jspsa._core.structs import Scalar, static, struct
 
-__all__ = ["Perturbation", "asymmetric_bernoulli", "custom", "gaussian", "rademacher", "uniform"]
+__all__ = [
+    "Perturbation",
+    "asymmetric_bernoulli",
+    "custom",
+    "gaussian",
+    "hadamard",
+    "rademacher",
+    "uniform",
+]
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -44,6 +52,22 @@ class Perturbation:
 def rademacher() -> Perturbation:
     """+1 or -1, with equal probability."""
     return Perturbation("rademacher", Partial(_signs), 1.0, 1.0, 1.0, invertible=True)
+
+
+def hadamard() -> Perturbation:
+    """Signs that are not random: the rows of a Hadamard matrix, in turn.
+
+    The errors of the estimates then cancel over a cycle, whose length is the number of parameters
+    rounded up to a power of two. Where nothing counts the steps, as in ``jspsa.grad``, the key
+    picks the row. From Bhatnagar, Fu, Marcus and Wang, "Two-timescale simultaneous perturbation
+    stochastic approximation using deterministic perturbation sequences".
+
+    >>> import jspsa
+    >>> method = jspsa.methods.spsa(a=0.1, c=1.0, perturbation=hadamard())
+    >>> jspsa.AskTell([0.0, 0.0], method=method, steps=4).ask()
+    [array([1., 1.]), array([-1., -1.])]
+    """
+    return Perturbation("hadamard", Partial(_random_row), 1.0, 1.0, 1.0, invertible=True)
 
 
 def uniform(eta: Scalar = 1.0) -> Perturbation:
@@ -121,6 +145,7 @@ def as_perturbation(law: Perturbation | str) -> Perturbation:
         return law
     named: dict[str, Callable[[], Perturbation]] = {
         "rademacher": rademacher,
+        "hadamard": hadamard,
         "uniform": uniform,
         "asymmetric_bernoulli": asymmetric_bernoulli,
         "gaussian": gaussian,
@@ -132,6 +157,17 @@ def as_perturbation(law: Perturbation | str) -> Perturbation:
 def _signs(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
     """One random bit a sign. Unlike ``jax.random.rademacher``, the same with x64 on or off."""
     return unpack_signs(jax.random.bits(key, packed_shape(shape), jnp.uint32), shape, dtype)
+
+
+def hadamard_signs(row: jax.Array, first_column: int, shape: Shape, dtype: Any) -> jax.Array:
+    """Part of a row of Sylvester's matrix. Its pattern repeats, so no row is beyond its end."""
+    columns = jnp.arange(first_column, first_column + math.prod(shape), dtype=jnp.uint32)
+    is_negative = jax.lax.population_count(row.astype(jnp.uint32) & columns) & 1
+    return jnp.where(is_negative, -1, 1).astype(dtype).reshape(shape)
+
+
+def _random_row(key: jax.Array, shape: Shape, dtype: Any) -> jax.Array:
+    return hadamard_signs(jax.random.bits(key, (), jnp.uint32), 1, shape, dtype)
 
 
 def packed_shape(shape: Shape) -> Shape:

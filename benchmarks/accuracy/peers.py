@@ -51,6 +51,12 @@ def cma_es(objective, x0, budget, seed):
     # It has no default step size, and needs two parameters: a lone one gets an idle partner.
     start = np.resize(x0, max(x0.size, 2))
     options = {"seed": seed + 1, "verbose": -9}
+    if "integer" in (limits := objective.trial.constraints):
+        lower, upper = limits["bounds"]
+        whole = np.flatnonzero(limits["integer"]).tolist()
+        # Each whole number gets a cell of equal size, the first and the last too.
+        edges = [lower - 0.499 * limits["integer"], upper + 0.499 * limits["integer"]]
+        options |= {"integer_variables": whole, "bounds": edges, "CMA_stds": upper - lower}
     strategy = cma.CMAEvolutionStrategy(start, objective.trial.cma_step, options)
     while objective.calls + strategy.popsize <= budget and not strategy.stop():
         points = strategy.ask()

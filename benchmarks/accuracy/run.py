@@ -26,7 +26,7 @@ from jspsa.analysis import Table
 from jspsa.methods import constants
 
 STORED = Path(__file__).with_name("peers.json")
-SUITES = ("coco", "more_wild", "circuits", "simulation", "policies", "shapes")
+SUITES = ("coco", "more_wild", "circuits", "simulation", "policies", "shapes", "mixed")
 # Few sizes, since each compiles anew.
 QUICK = r"-5d-|osborne_one|cube_5|ising-12.*-1000-|SSCONT|CartPole/linear|shapes/.*-5-"
 

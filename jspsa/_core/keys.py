@@ -12,6 +12,8 @@ KeyLike: TypeAlias = int | jax.Array | np.ndarray
 
 # The other generators change their output under vmap, or do not compile under sharding.
 _GENERATOR = "threefry2x32"
+# Odd, so that a stream's keys do not repeat within 2**32 counts.
+_KEY_STRIDES = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 
 def key_words(key: KeyLike) -> Any:
@@ -49,6 +51,15 @@ def is_threefry(dtype: Any) -> bool:
 
 def wrap_words(words: Any) -> jax.Array:
     return jax.random.wrap_key_data(words, impl=_GENERATOR)
+
+
+def nth_key(words: jax.Array, count: jax.Array) -> jax.Array:
+    """Keys in arithmetic progression from a random one. A negative ``count`` goes back.
+
+    Threefry is a block cipher, made to give independent streams for related keys, as it does for
+    ``jax.random.key(0)``, ``key(1)`` and so on. ``fold_in`` would double the hashing for nothing.
+    """
+    return wrap_words(words + count.astype(jnp.uint32) * _KEY_STRIDES)
 
 
 def as_key(key: KeyLike) -> jax.Array:

@@ -1,6 +1,7 @@
 """Where iterates and probes may lie: boxes, projections and integer grids, on flat vectors."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jspsa._core.structs import Scalar, static, struct
 
 # Beside a bound a probe shrinks to this share of its reach before its centre moves inwards.
 # Shrinking adds noise to that one coordinate; moving the centre biases all of them.
-_SMALLEST_SHARE = 0.05
+SMALLEST_SHARE = 0.05
 
 
 def at_least(value: Scalar, floor: Scalar) -> jax.Array:
@@ -20,6 +21,17 @@ def at_least(value: Scalar, floor: Scalar) -> jax.Array:
 def smallest_reach(x: jax.Array, resolution: Scalar) -> jax.Array:
     """The least probe size that survives rounding, in a dtype whose epsilon is ``resolution``."""
     return 2 * resolution * jnp.abs(x)
+
+
+class Units(Protocol):
+    """A pytree that relates a method's coordinates to the user's parameters, one by one."""
+
+    def to_user(self, z: jax.Array) -> jax.Array: ...
+
+    def to_method(self, x: jax.Array) -> jax.Array: ...
+
+    def widest(self) -> jax.Array:
+        """The longest probe that an untuned method may choose."""
 
 
 @struct
@@ -33,6 +45,7 @@ class Space:
         integer: Which parameters take whole values only.
         projection: Maps a flat vector onto the feasible set.
         probe_outside: Whether the objective may be measured outside the set.
+        units: Set if the coordinates are not the user's. It is their parameters that are whole.
     """
 
     resolution: Scalar
@@ -41,6 +54,19 @@ class Space:
     integer: jax.Array | None = None
     projection: Callable[[jax.Array], jax.Array] | None = static(default=None)
     probe_outside: bool = static(default=False)
+    units: Units | None = None
+
+    def _to_user(self, z: jax.Array) -> jax.Array:
+        return z if self.units is None else self.units.to_user(z)
+
+    def _to_method(self, x: jax.Array) -> jax.Array:
+        return x if self.units is None else self.units.to_method(x)
+
+    def cell(self, x: jax.Array) -> Scalar:
+        """How far apart the whole numbers lie near ``x``."""
+        if self.units is None:
+            return 1.0
+        return self._to_method(self._to_user(x) + 1) - x
 
     def project(self, x: jax.Array) -> jax.Array:
         """The feasible point for an iterate. Integer parameters stay continuous."""
@@ -52,7 +78,9 @@ class Space:
 
     def snap(self, x: jax.Array) -> jax.Array:
         """Round the integer parameters. Drivers apply this to every answer."""
-        return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
+        if self.integer is None:
+            return x
+        return jnp.where(self.integer, self._to_method(jnp.round(self._to_user(x))), x)
 
     def confine(self, point: jax.Array) -> jax.Array:
         """The point that the objective sees. Drivers apply this to every probe."""
@@ -65,10 +93,10 @@ class Space:
         return jnp.minimum(x - self.lower, self.upper - x)
 
     def resolvable(self, x: jax.Array, width: jax.Array, grid: Scalar) -> jax.Array:
-        """``width``, or more where rounding would swallow it. An integer's is at least ``grid``."""
+        """``width``, or more where rounding would swallow it. An integer's spans ``grid`` cells."""
         least = 4 * smallest_reach(x, self.resolution) + float(jnp.finfo(x.dtype).tiny) ** 0.5
         if self.integer is not None:
-            least = jnp.where(self.integer, jnp.maximum(least, grid), least)
+            least = jnp.where(self.integer, jnp.maximum(least, grid * self.cell(x)), least)
         return jnp.maximum(width, least)
 
     def make_room(self, x: jax.Array, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -94,16 +122,23 @@ class Space:
             if self.probe_outside:
                 reach = jnp.where(width > 0, reach, 0)
             else:
-                floor = jnp.maximum(_SMALLEST_SHARE * jnp.minimum(reach, width / 2), smallest)
+                floor = jnp.maximum(SMALLEST_SHARE * jnp.minimum(reach, width / 2), smallest)
                 reach = jnp.minimum(jnp.clip(self.room(x), floor, reach), width / 2)
                 center = jnp.clip(x, self.lower + reach, self.upper - reach)
-        if self.integer is not None:
-            # Discrete SPSA: probe the two whole numbers either side of x.
-            below = jnp.floor(x)
-            half = jnp.full_like(x, 0.5)
-            if self.lower is not None and self.upper is not None:
-                half = jnp.where(self.upper > self.lower, half, 0)
-                below = jnp.minimum(below, self.upper - 2 * half)
-            center = jnp.where(self.integer, below + half, center)
-            reach = jnp.where(self.integer, half, reach)
-        return center, reach
+        if self.integer is None:
+            return center, reach
+        low, high = self._whole_ends(x, reach)
+        center = jnp.where(self.integer, (low + high) / 2, center)
+        return center, jnp.where(self.integer, (high - low) / 2, reach)
+
+    def _whole_ends(self, x: jax.Array, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Discrete SPSA probes the whole numbers next to ``x``, or further out for a long reach."""
+        cell = self.cell(x)
+        extra = jnp.maximum(jnp.ceil(reach / cell) - 1, 0) * cell
+        low, high = jnp.floor(self._to_user(x - extra)), jnp.floor(self._to_user(x + extra)) + 1
+        if self.lower is not None and self.upper is not None:
+            lower, upper = (jnp.round(self._to_user(side)) for side in (self.lower, self.upper))
+            high = jnp.minimum(high, upper)
+            low = jnp.minimum(low, high - 1)
+            low = jnp.where(self.probe_outside & (upper > lower), low, jnp.maximum(low, lower))
+        return self._to_method(low), self._to_method(high)

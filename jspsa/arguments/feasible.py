@@ -24,7 +24,7 @@ def read_space(
     probe_outside: bool,
     has_constraints: bool,
 ) -> Space:
-    """The feasible set, once ``start`` (one row or several) is known to lie within the bounds."""
+    """The feasible set, once ``start`` (one row or several) has been checked."""
     if projection is not None and (bounds is not None or integer is not None or has_constraints):
         raise ValueError(
             "`projection` cannot be combined with `bounds`, `integer` or `constraints`: projecting "
@@ -39,7 +39,8 @@ def read_space(
     if bounds is not None:
         lower, upper = read_bounds(layout, bounds)
         if not is_traced((lower, upper)):
-            _check_bounds(layout, lower, upper, start)
+            # With constraints, a start outside is moved, as it is when it breaks one of those.
+            _check_bounds(layout, lower, upper, None if has_constraints else start)
             lower, upper = _round_inwards(layout, lower, upper, grid)
         lower, upper = lower.astype(layout.dtype), upper.astype(layout.dtype)
     if layout.fixed is not None:

@@ -30,13 +30,13 @@ def read_layers(
     count, region = options.constraint_count, None
     is_checked = start is not None and not is_traced(start)
     if constraints is not None:
-        if is_checked:
-            constraints.check_start(layout, start, space)
         region = constraints.region(layout)
     is_log: Any = np.zeros(layout.size, bool) if coordinates is None else coordinates.is_log
 
     def behind(method: Method) -> Method:
         name = method.name
+        if name == "sinusoid":
+            _check_angles(space, options, coordinates, constraints is not None)
         if count != 0:
             from jspsa.constraints.noisy import NoisyMethod  # Few runs need to load it.
 
@@ -58,4 +58,33 @@ def _check_takes_multipliers(name: str) -> None:
         raise ValueError(
             f"Method {name!r} cannot take `noisy_constraints`: it builds on earlier values, which "
             'each change of the multipliers makes void. Use "auto" or "spsa".'
+        )
+
+
+def _check_angles(
+    space: Space, options: Options, coordinates: Coordinates | None, has_constraints: bool
+) -> None:
+    given = {
+        "scales": options.scales is not None,
+        "log_scale": coordinates is not None and coordinates.is_log.any(),
+        "integer": space.integer is not None,
+        "projection": space.projection is not None,
+        "constraints": has_constraints,
+        "noisy_constraints": options.noisy_constraints,
+        "crn": options.crn,
+    }
+    for name in (name for name, is_given in given.items() if is_given):
+        raise ValueError(
+            "Method 'sinusoid' fits whole turns of free angles to separate measurements, so it "
+            f'cannot take `{name}`. Leave that out, or use "auto" or "spsa".'
+        )
+    if space.lower is None or is_traced(space):
+        return
+    radians = 1 if coordinates is None else np.where(coordinates.size > 0, coordinates.size, 1)
+    turns = (np.asarray(space.upper) - space.lower) / (2 * np.pi * radians)
+    is_short = (turns > 0) & (turns < 0.999)
+    if is_short.any():
+        raise ValueError(
+            f"Method 'sinusoid' measures all round an angle, but the `bounds` of parameter "
+            f'{np.argmax(is_short)} span less than its period. Widen them, or use "auto".'
         )

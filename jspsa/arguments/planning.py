@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._core.checks import MOST_RESULT_NUMBERS, array_module
+from jspsa._core.checks import MOST_RESULT_NUMBERS, array_module, is_traced
 from jspsa._core.keys import key_words
 from jspsa._core.layout import Layout
 from jspsa._core.structs import PyTree
 from jspsa.arguments.feasible import read_space
 from jspsa.arguments.layers import read_layers
 from jspsa.arguments.options import read_limits, resolve_method
-from jspsa.arguments.units import read_coordinates
+from jspsa.arguments.units import read_coordinates, with_positive_grid
 from jspsa.constraints.given import KnownConstraints
+from jspsa.constraints.start import feasible_start
 from jspsa.methods.base import Task
 from jspsa.run.options import Options
 from jspsa.run.setup import Setup, plan_with, scope_of
@@ -45,14 +46,17 @@ def plan_run(
             options.probe_outside,
             constraints is not None,
         )
+        coordinates = read_coordinates(
+            layout, start, space, options.scales, options.period, options.log_scale
+        )
+        space = with_positive_grid(space, coordinates, layout.dtype)
+        if constraints is not None and start is not None and not is_traced(start):
+            start = feasible_start(constraints, layout, start, space)
 
         def flatten(name: str, value: PyTree) -> Any:
             return layout.per_parameter(name, value).astype(layout.dtype)
 
         task = Task(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten)
-        coordinates = read_coordinates(
-            layout, start, space, options.scales, options.period, options.log_scale
-        )
         layers = read_layers(layout, start, space, options, coordinates, constraints)
         plan = plan_with(layers(method), task, options)
     check_result_size(layout, runs, plan.history_size(options.history))

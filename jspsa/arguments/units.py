@@ -1,12 +1,13 @@
 """Reads ``scales``, ``period`` and ``log_scale`` into the coordinates that a method searches in."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._core.checks import is_traced
+from jspsa._core.checks import array_module, is_traced
 from jspsa._core.layout import Layout
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree
@@ -29,11 +30,9 @@ def read_coordinates(
     given = {"scales": sizes > 0, "period": periods > 0, "log_scale": is_log}
     if not any(mask.any() for mask in given.values()):
         return None
-    for name in ("scales", "log_scale"):
+    given["integer"] = np.zeros(layout.size, bool) if space.integer is None else space.integer
+    for name in ("scales", "log_scale", "integer"):
         _refuse_both(name, given[name], "period", given["period"])
-    if space.integer is not None:
-        for name, mask in given.items():
-            _refuse_both(name, mask, "integer", space.integer)
     sizes = sizes + periods / (2 * np.pi)
     if space.projection is not None and (is_log.any() or np.ptp(sizes) > 0):
         raise ValueError(
@@ -46,7 +45,21 @@ def read_coordinates(
     counts = [place.stop - place.start for place, _ in layout.by_leaf()]
     least = np.repeat([float(limit.tiny) for limit in limits], counts).astype(layout.dtype)
     most = np.repeat([float(limit.max) for limit in limits], counts).astype(layout.dtype)
+    least = np.where(given["integer"], 1, least).astype(layout.dtype)
     return Coordinates(sizes.astype(layout.dtype), is_log, least, most)  # type: ignore[arg-type]
+
+
+def with_positive_grid(space: Space, coordinates: Coordinates | None, dtype: Any) -> Space:
+    """A whole number on a log scale is at least 1."""
+    if coordinates is None or space.integer is None:
+        return space
+    is_count = np.asarray(space.integer & coordinates.is_log)
+    if not is_count.any():
+        return space
+    lower = np.where(is_count, 1, -np.inf).astype(dtype)
+    if space.lower is None:
+        return dataclasses.replace(space, lower=lower, upper=np.full_like(lower, np.inf))  # type: ignore[arg-type]
+    return dataclasses.replace(space, lower=array_module(space.lower).maximum(space.lower, lower))
 
 
 def _read_sizes(layout: Layout, name: str, value: PyTree) -> np.ndarray:

@@ -58,6 +58,7 @@ class Coordinates:
 
     def for_method(self, frame: Frame, space: Space) -> Space:
         """``space`` in the method's coordinates."""
+        space = dataclasses.replace(space, units=_Units(self, frame))
         if space.lower is not None and space.upper is not None:
             lower, upper = (self.to_method(frame, side) for side in (space.lower, space.upper))
             return dataclasses.replace(space, lower=lower, upper=upper)
@@ -71,6 +72,21 @@ class Coordinates:
             return jnp.where(nearest == x, z, self.to_method(frame, nearest))
 
         return dataclasses.replace(space, projection=project)
+
+
+class _Units(NamedTuple):
+    coordinates: Coordinates
+    frame: Frame
+
+    def to_user(self, z: jax.Array) -> jax.Array:
+        return self.coordinates.to_user(self.frame, z)
+
+    def to_method(self, x: jax.Array) -> jax.Array:
+        return self.coordinates.to_method(self.frame, x)
+
+    def widest(self) -> jax.Array:
+        """On a log scale that is a factor of e, or the user's own scale if that is more."""
+        return jnp.where(self.coordinates.is_log, jnp.maximum(1 / self.frame.unit, 1), jnp.inf)
 
 
 class FramedState(NamedTuple):

@@ -1,4 +1,4 @@
-"""Reads SciPy's ``constraints`` into a region on the flat vector, and checks the start."""
+"""Reads SciPy's ``constraints`` into a region on the flat vector."""
 
 import contextlib
 import dataclasses
@@ -34,6 +34,9 @@ class _Constraint(NamedTuple):
     def is_linear(self) -> bool:
         return isinstance(self.source, np.ndarray)
 
+    def at(self, layout: Layout, x: np.ndarray) -> np.ndarray:
+        return self.source @ x if self.is_linear else self.source.at(layout, x)
+
 
 @dataclasses.dataclass(frozen=True)
 class KnownConstraints:
@@ -42,7 +45,7 @@ class KnownConstraints:
     parts: tuple[_Constraint, ...]
 
     def region(self, layout: Layout) -> Region:
-        matrix, lower, upper = self._stacked(layout)
+        matrix, lower, upper = self.stacked(layout)
         picks = np.concatenate([np.flatnonzero(np.isfinite(side)) for side in (upper, lower)])
         signs = np.where(np.arange(picks.size) < np.isfinite(upper).sum(), 1, -1)
         resolution = np.concatenate(
@@ -59,26 +62,24 @@ class KnownConstraints:
             resolution=resolution.astype(layout.dtype),  # type: ignore[arg-type]
         )
 
-    def check_start(self, layout: Layout, start: np.ndarray, space: Space) -> None:
-        """Require every row of ``start`` to be feasible, and say so if no point is."""
+    def broken(self, layout: Layout, x: np.ndarray, space: Space) -> str | None:
+        """What ``x`` breaks, in words; ``None`` if it is feasible."""
         slack = max(_START_SLACK, 8 * float(np.max(space.resolution)))
-        for x in np.unique(np.atleast_2d(start), axis=0).astype(float):
-            x = x if space.integer is None else np.where(space.integer, np.round(x), x)
-            for part in self.parts:
-                values = part.source @ x if part.is_linear else part.source.at(layout, x)
-                excess = np.maximum(part.lower - values, values - part.upper)
-                if (excess <= 0).all():
-                    continue
-                rows = part.source if part.is_linear else part.source.rows(layout, x, x)[:, 1:]
-                terms = np.nan_to_num(np.abs(rows), posinf=0) @ np.abs(x) + np.abs(values)
-                is_broken = ~(excess <= slack * terms) | np.isinf(values) & (excess > 0)
-                if is_broken.any():
-                    i = np.argmax(is_broken)
-                    raise ValueError(
-                        f"`x0` breaks `constraints`: value {i} of constraint {part.number} is "
-                        f"{values[i]:.9g}, not in [{part.lower[i]:g}, {part.upper[i]:g}]. "
-                        + self._advice(layout, space)
-                    )
+        for part in self.parts:
+            values = part.at(layout, x)
+            excess = np.maximum(part.lower - values, values - part.upper)
+            if (excess <= 0).all():
+                continue
+            rows = part.source if part.is_linear else part.source.rows(layout, x, x)[:, 1:]
+            terms = np.nan_to_num(np.abs(rows), posinf=0) @ np.abs(x) + np.abs(values)
+            is_broken = ~(excess <= slack * terms) | np.isinf(values) & (excess > 0)
+            if is_broken.any():
+                i = np.argmax(is_broken)
+                return (
+                    f"value {i} of constraint {part.number} is {values[i]:.9g}, not in "
+                    f"[{part.lower[i]:g}, {part.upper[i]:g}]"
+                )
+        return None
 
     def fingerprint(self, layout: Layout, start: np.ndarray, space: Space) -> str:
         """The same in every process. A function is known by its values round the start."""
@@ -92,7 +93,7 @@ class KnownConstraints:
             for point in points * (not part.is_linear):
                 with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
                     seen += [f"{value:.6g}" for value in part.source.at(layout, point)]
-        return digest(*self._stacked(layout), np.array(seen))
+        return digest(*self.stacked(layout), np.array(seen))
 
     def tables(self, layout: Layout, points: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each function's number, and a row for each point: its values, and any given slopes."""
@@ -106,37 +107,11 @@ class KnownConstraints:
                     row[:] = found.ravel()
             yield part.number, table
 
-    def _stacked(self, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def stacked(self, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The linear rows, and the limits of all the values."""
         rows = [np.zeros((0, layout.size)), *(p.source for p in self.parts if p.is_linear)]
         lower, upper = zip(*((part.lower, part.upper) for part in self.parts), strict=True)
         return np.concatenate(rows), np.concatenate(lower), np.concatenate(upper)
-
-    def _advice(self, layout: Layout, space: Space) -> str:
-        from scipy import optimize  # Slow to import, and the caller already has.
-
-        matrix, lower, upper = self._stacked(layout)
-        count = len(matrix)
-        if count and not is_traced(space):
-            found = optimize.milp(
-                np.zeros(layout.size),
-                constraints=optimize.LinearConstraint(matrix, lower[:count], upper[:count]),
-                integrality=space.integer,
-                bounds=(-np.inf, np.inf) if space.lower is None else (space.lower, space.upper),
-                options={"time_limit": 5},
-            )
-            if found.status == 2:
-                return (
-                    "The feasible set is empty: no point meets the linear constraints, with any "
-                    "`bounds` and `integer`. Relax one of them."
-                )
-            if found.x is not None and count == len(lower):
-                shown = np.array2string(found.x + 0, separator=", ", threshold=20)
-                return f"Start from a feasible point, such as {shown}."
-        return (
-            "Start from a feasible point. scipy.optimize.minimize, with a constant function and "
-            "these constraints, can look for one; if it finds none, the set may be empty."
-        )
 
 
 def read_constraints(

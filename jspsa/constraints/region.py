@@ -21,6 +21,8 @@ _SLACK = 4
 # Far from a ball, each step halves the distance.
 _MOST_STEPS = 40
 _MOST_RETREATS = 4
+# Down an exponential the steps stay equally long, to within this share.
+_CRAWLING = 0.05
 _NEARLY_WHOLE = 1e-3
 
 
@@ -41,15 +43,22 @@ class _Search(NamedTuple):
     memory: Any
 
 
+class _Repair(NamedTuple):
+    x: jax.Array
+    holds: jax.Array
+    #: The length of its steps if it was given up for being slow; else infinity.
+    stride: jax.Array
+
+
 def _searched(
     step: Callable[[_Search], _Search], x: jax.Array, is_open: jax.Array, memory: Any, most: int
-) -> tuple[jax.Array, jax.Array]:
+) -> _Search:
     _, last = jax.lax.while_loop(
         lambda loop: loop[1].is_open & (loop[0] < most),
         lambda loop: (loop[0] + 1, step(loop[1])),
         (jnp.int32(0), _Search(x, jnp.asarray(False), is_open, memory)),
     )
-    return last.x, last.holds
+    return last
 
 
 @struct
@@ -97,15 +106,16 @@ class Region:
 
         def retreat(now: _Search) -> _Search:
             box = _Box(now.memory, space.lower, space.upper)  # type: ignore[arg-type]
-            point, holds = repair(box, widths, space, now.is_open)
-            return _Search(point, holds, ~holds, (now.memory + anchor) / 2)
+            point, holds, stride = repair(box, widths, space, now.is_open)
+            # After a crawl it is quicker to begin again, two of its steps from the anchor.
+            away = now.memory - anchor
+            share = jnp.fmin(2 * stride / jnp.sqrt(jnp.sum((away / widths) ** 2)), 0.5)
+            return _Search(point, holds, ~holds, anchor + share * away)
 
-        point, holds = _searched(retreat, x, jnp.asarray(True), space.project(x), _MOST_RETREATS)
-        return jnp.where(holds, point, anchor)
+        last = _searched(retreat, x, jnp.asarray(True), space.project(x), _MOST_RETREATS)
+        return jnp.where(last.holds, last.x, anchor)
 
-    def _on_grid(
-        self, box: _Box, widths: jax.Array, space: Space, is_needed: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def _on_grid(self, box: _Box, widths: jax.Array, space: Space, is_needed: jax.Array) -> _Repair:
         """Round all the integers; failing that, one at a time, while the rest make up for it."""
         integer = jnp.asarray(space.integer)
 
@@ -114,7 +124,7 @@ class Region:
 
         def dive(now: _Search) -> _Search:
             box, other, has_other = now.memory
-            x, holds = self._settled(box, widths, space, now.is_open)
+            x, holds, _ = self._settled(box, widths, space, now.is_open)
             whole = space.snap(x)
             fraction = jnp.abs(x - whole)
             is_next = jnp.arange(x.size) == jnp.argmax(fraction)
@@ -125,15 +135,14 @@ class Region:
             return _Search(x, found, ~found & (holds | has_other), memory)
 
         memory = held(box, box.x, integer, space.snap(box.x)), box, jnp.asarray(True)
-        return _searched(dive, box.x, is_needed, memory, 2 * box.x.size + 4)
+        last = _searched(dive, box.x, is_needed, memory, 2 * box.x.size + 4)
+        return _Repair(last.x, last.holds, jnp.full((), jnp.inf, box.x.dtype))
 
-    def _settled(
-        self, box: _Box, widths: jax.Array, space: Space, is_needed: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def _settled(self, box: _Box, widths: jax.Array, space: Space, is_needed: jax.Array) -> _Repair:
         """Newton's method for inequalities: the shortest move into the linearized region."""
 
         def step(now: _Search) -> _Search:
-            x, _, is_open, is_thin = now
+            x, _, is_open, (is_thin, before, _) = now
             # NaN spares a function on the host the lanes that have finished.
             excess, gradients = self.linearized(jnp.where(is_open, x, jnp.nan), widths, space)
             allowed, aim = self._tolerances(x, gradients, widths, space, is_thin)
@@ -152,9 +161,16 @@ class Region:
             moves = is_open & exists & (moved != x).any()
             # Where there is no room for a margin, inequalities amount to an equality.
             is_open &= moves | ~is_thin
-            return _Search(jnp.where(moves, moved, x), holds, is_open, is_thin | ~moves)
+            length = jnp.where(moves, jnp.max(excess / lengths), 0)
+            crawls = jnp.abs(length - before) < _CRAWLING * before
+            crawls &= length > jnp.finfo(x.dtype).eps ** 0.5  # Rounding errors repeat too.
+            memory = is_thin | ~moves, length, jnp.where(crawls, length, jnp.inf)
+            return _Search(jnp.where(moves, moved, x), holds, is_open & ~crawls, memory)
 
-        return _searched(step, box.x, is_needed, jnp.asarray(False), _MOST_STEPS)
+        zero = jnp.zeros((), box.x.dtype)
+        memory = jnp.asarray(False), zero, zero + jnp.inf
+        last = _searched(step, box.x, is_needed, memory, _MOST_STEPS)
+        return _Repair(last.x, last.holds, last.memory[-1])
 
     def _tolerances(
         self,

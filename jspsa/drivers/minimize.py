@@ -87,7 +87,7 @@ def minimize(
             ``optax.projections``. It is applied to the start too.
         integer: True, or a bool for each parameter: those that take whole values only.
         constraints: SciPy's ``LinearConstraint`` or ``NonlinearConstraint``, or a list of them,
-            which are known and cheap to compute. ``x0`` must meet them.
+            which are known and cheap to compute. A start that breaks them is moved.
         noisy_constraints: True, or how many there are: ``fun`` returns ``(loss, values)``, and
             each value's mean must be at most 0.
         probe_outside: Let the objective be measured outside the feasible set.

@@ -6,6 +6,9 @@ parameter (a scalar will do for a whole leaf). A parameter whose reach is 0 gets
 
 import abc
 import collections
+import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core.checks import check_choice, check_count
+from jspsa._core.keys import nth_key
 from jspsa._core.structs import PyTree, Scalar, static, struct
-from jspsa.perturbations import Perturbation, as_perturbation
+from jspsa.perturbations import Perturbation, as_perturbation, hadamard_signs
 
 
 class GradientEstimator(abc.ABC):
@@ -37,6 +41,12 @@ class GradientEstimator(abc.ABC):
     @abc.abstractmethod
     def combine(self, key: jax.Array, center: PyTree, reach: PyTree, values: jax.Array) -> PyTree:
         """The gradient, from the measurements in the order of their indices."""
+
+    def in_step(
+        self, count: jax.Array, key: jax.Array, size: int
+    ) -> tuple["GradientEstimator", jax.Array]:
+        """The estimator and key for step ``count`` of a run. Random directions need no count."""
+        return self, key
 
     def without_failures(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Values in which those that are not finite count for nothing, and the share that counts.
@@ -63,7 +73,11 @@ class RandomDirections(GradientEstimator):
     @property
     def extent(self) -> Scalar:
         # As a constant, it costs a loop nothing.
-        return 1.0 if self.perturbation.name == "rademacher" else self.perturbation.extent
+        return 1.0 if self.are_signs else self.perturbation.extent
+
+    @property
+    def are_signs(self) -> bool:
+        return self.perturbation.name in ("rademacher", "hadamard")
 
     def num_points(self, size: int) -> int:
         return 2 * self.directions
@@ -125,9 +139,42 @@ class RandomDirections(GradientEstimator):
         return jnp.where(is_whole, weight * pairs, 0).ravel(), count / self.directions
 
     def _weight(self, direction: jax.Array) -> jax.Array:
-        if self.perturbation.name == "rademacher":  # Its own inverse, with second moment 1.
+        if self.are_signs:  # Their own inverses, with second moment 1.
             return direction
         return 1 / direction if self.divides else direction / self.perturbation.second_moment
+
+
+@struct
+class CycledSigns(RandomDirections):
+    """The rows of a Hadamard matrix in turn, from ``first_row``; or from one that the key picks.
+
+    With the Rademacher law, the columns change their signs at random in each cycle. Every direction
+    then has that law, and the errors still cancel over a cycle.
+    """
+
+    first_row: jax.Array | None = None
+
+    def in_step(
+        self, count: jax.Array, key: jax.Array, size: int
+    ) -> tuple[GradientEstimator, jax.Array]:
+        if self.perturbation.name == "rademacher":
+            count %= math.ceil(2 ** (size - 1).bit_length() / self.directions)
+            key = nth_key(jax.random.key_data(key), -count)  # That of the cycle's first step.
+        return dataclasses.replace(self, first_row=count * self.directions), key
+
+    def direction(self, key: jax.Array, like: PyTree, number: jax.Array | int = 0) -> PyTree:
+        first = jax.random.bits(key, (), jnp.uint32) if self.first_row is None else self.first_row
+        row = first + jnp.asarray(number, first.dtype)
+        leaves, structure = jax.tree.flatten(like)
+        columns = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
+        signs = [
+            hadamard_signs(row, column, x.shape, x.dtype)
+            for x, column in zip(leaves, columns, strict=False)
+        ]
+        direction = jax.tree.unflatten(structure, signs)
+        if self.perturbation.name == "hadamard":
+            return direction
+        return jax.tree.map(jnp.multiply, direction, super().direction(key, like))
 
 
 @struct
@@ -250,7 +297,12 @@ def spsa(
     """
     law = as_perturbation(perturbation)
     check_invertible(law)
-    return RandomDirections(law, check_count("directions", directions), divides=True)
+    return _along(law, directions, divides=True)
+
+
+def _along(law: Perturbation, directions: int, *, divides: bool) -> RandomDirections:
+    kind = CycledSigns if law.name == "hadamard" else RandomDirections
+    return kind(law, check_count("directions", directions), divides)
 
 
 def check_invertible(law: Perturbation) -> None:
@@ -273,7 +325,7 @@ def rdsa(*, perturbation: Perturbation | str = "uniform", directions: int = 1) -
         directions: How many independent estimates to average.
     """
     law = as_perturbation(perturbation)
-    return RandomDirections(law, check_count("directions", directions), divides=False)
+    return _along(law, directions, divides=False)
 
 
 def fdsa(*, one_sided: bool = False, repeats: int = 1) -> FiniteDifferences:

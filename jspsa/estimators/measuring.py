@@ -105,8 +105,11 @@ class Probes:
         key: jax.Array,
         crn: bool,
         population: Population,
+        step: jax.Array | None = None,
     ) -> None:
         self._direction_key, self._noise_key = jax.random.split(key)
+        if step is not None:
+            estimator, _ = estimator.in_step(step, self._direction_key, probed.size)
         self._objective, self._probed, self._crn = objective, probed, crn
         count = estimator.num_points(probed.size)
         self._is_large = count * probed.size > AT_ONCE and inside_transformation(key)

@@ -8,6 +8,7 @@ from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.first_order import fdsa, rdsa, spsa
 from jspsa.methods.localized_search import random_search
 from jspsa.methods.newton import newton_rdsa, newton_spsa, newton_spsa3
+from jspsa.methods.sinusoids import sinusoid
 
 __all__ = [
     "Method",
@@ -21,11 +22,15 @@ __all__ = [
     "newton_spsa3",
     "random_search",
     "rdsa",
+    "sinusoid",
     "spsa",
 ]
 
 #: What ``method="name"`` calls.
 FACTORIES: dict[str, Callable[..., Method]] = {
     factory.__name__: factory
-    for factory in (auto, spsa, rdsa, fdsa, random_search, newton_spsa, newton_spsa3, newton_rdsa)
+    for factory in (
+        *(auto, spsa, rdsa, fdsa, random_search),
+        *(newton_spsa, newton_spsa3, newton_rdsa, sinusoid),
+    )
 }

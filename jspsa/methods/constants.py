@@ -3,6 +3,8 @@
 A rate is the weight of the newest value in a running mean.
 """
 
+RATE = 0.15
+
 # The first guess of a parameter's unit.
 FIRST_WIDTH = 0.3
 START_SHARE = 0.05  # Of the start's size, if that gives more.
@@ -25,10 +27,9 @@ LINEAR = 20.0  # An odd part this many times the even part shows that a probe is
 ODD_WEIGHT = 0.25  # The share of an odd part that counts as an axis's response.
 AXIS_GROWTH = 8.0  # The most in a round; and in all, for an axis that shows nothing.
 FOLLOWING = 0.5  # A response must change at least as this power of the reach.
-SURPRISE = 30.0  # At an equal reach, a response counts as at most this many times the last.
 CHANCE_SPREAD = 0.7  # The logarithms of equal units are measured about this far apart.
 INERT_SPREAD = 3.0  # And further by this times the share of axes that did not follow.
-BALANCE = 1.8  # The even part that is aimed at, over the odd part.
+BALANCE = 2.0  # The even part that is aimed at, over the odd part.
 SURVEY_GROWTH = 4.0
 LEVELLED = 0.7  # A response below this share of a parabola's has levelled off.
 SURVEY_SHRINKAGE = 0.01
@@ -36,18 +37,16 @@ OFTEN_LEVEL = 4  # Up to so many parameters, one level direction shows nothing.
 NOISE_MEMORY = 7  # Repeated measurements.
 
 # Calibrated gains.
-PROBE_CONTRAST = 10.0  # The rise of a probe, over the noise.
-PROBE_RANGE = (0.5, 1.0)  # The probe size, in units of the survey's reach.
-FIRST_STEP = 1.0  # Of the best step on a quadratic.
-OPENING = 10.0  # The first steps are this much bolder, since their length is bounded.
+PROBE_CONTRAST = 20.0  # The rise of a probe, over the noise.
 SLOPE_AS_RISE = 0.5
-LONGEST_STEP = 0.5  # In units of the survey's reach.
-CLOSING_SHARE = 0.2  # Over this last share of a run, the steps fall to zero.
-NEAR_BOUND = 0.1  # Probes and steps shrink once the reach exceeds this share of the way to a bound.
+FIRST_GRADIENTS = 30.0  # A run that measures so many gradients begins with a quadratic's best step.
+FIRST_GAIN_RANGE = 3.0  # Shorter runs begin bolder and longer ones less so, by up to this factor.
+LAG = 4.0
+GAIN_RATE = 0.5
+CLOSING_SHARE = 0.5  # Over this last share of a run, the steps fall to zero.
 CROSSING = 40.0  # But to no less than this over the iterations, or a short run would not get there.
 OUTLIER = 5.0  # Differences are cut to this many times their usual size.
 CRASH = 1000.0  # Beyond this many times, the search leaves them to the ranks alone.
-USUAL_RATE = 0.1
 RETREAT = 0.7  # The factor on the probes after NaN.
 
 # The check of the answer against the start.
@@ -61,43 +60,29 @@ LEAST_BUDGET = 32  # Measurements. Fewer go to SPSA.
 ROOT_PER_PAIR = 7.5  # The pairs of an iteration are the root of the budget over this,
 MOST_PAIRS = 3  # but at most this many times those that CMA-ES would measure.
 WHOLE_BLOCK = 0.62  # Beyond this share of the parameters, pairs are a multiple of their number.
-OPENING_WIDTH = 1.2  # The first widths, over the survey's reach.
-REACH_POWER = 0.45  # A reach beyond one unit counts as this power of itself.
 ROUGHER_SAMPLE = 8.0  # Under common random numbers, a shorter one is raised by up to this factor.
 VALUES_SHARE = 0.35  # A step counts as at least this noisy.
-SHAPE_RATE = 1.0
 WIDTHS_RATE = 0.15
 WIDTHS_SIZE = 25  # Among fewer parameters than about this, the shape learns fast enough alone.
-PATH_DAMPING = 1.5
-OVERSHOOT = 2.2  # Probes narrow while the even part exceeds this many times the odd part.
-OVERSHOOT_RATE = 0.18
-FALL_RATE = 0.3
 EARNED_GROWTH = 0.17  # The logarithm of the most growth, for each signal that the loss falls.
 PATIENT_SHARE = 0.35  # For this share of a run, steps shrink only if more than
 BOWL = 0.57  # this share of the probes lies above the centre,
 EARNED_SHRINKAGE = 5.0  # and by at most this many times the excess.
 FASTEST_CHANGE = 2.0  # Of the widths, in an iteration.
 WIDEST = 50.0  # In first widths, unless the search has gone further than that.
-GRID_WIDTH = 0.4  # The least width of an integer parameter.
+GRID_WIDTH = 0.25  # The least width of an integer parameter.
 GRID_HOLD = 0.7  # From this share of the run on, a mixed problem holds its integers.
-MIXED_WIDTH = 0.05  # Until then its other parameters keep this share of their first widths.
-RESTART_GROWTH = 4.0
-RESTART_BELOW = 0.01  # In first widths.
 
 # The search under noise.
-CONTRAST = 1.5  # The least difference of a probe from the centre, over the noise.
 FLOOR_RATE = 0.1
 HIGHER = 0.84  # Once this share of the probes lies above the centre, they are wide enough.
 HIGHER_CRN = 0.65  # The same under common random numbers, whose noise grows with the width.
 CONVEX = 0.75  # From this share on, the probes see a bowl.
-HIGHER_RATE = 0.15
 WIDEST_BLIND = 10.0  # In first widths, for probes that show nothing but noise.
 LEAST_GAIN = 0.1  # Times the root of the pairs.
-NOISY_RATE = 0.15
 MOSTLY_NOISY = 0.75  # From here on the average forgets nothing, and an unused model rests.
 BATCHES = 12
 LEAST_SPREAD = 0.03  # Of the batches' means, in probe lengths.
-ROUNDING_RATE = 1.0
 RANKED_SHARE = 0.5  # Of a noisy step; the rest follows values.
 YOUNG_PAIRS = 320.0  # After so many pairs that share fades.
 NOISY_DAMPING = 0.8  # Noise slows the widths' changes by up to this share.
@@ -109,7 +94,6 @@ MOST_POINTS = 256
 LINEAR_PRIOR = 10.0  # The variances of the terms, beside 1 for the quadratic ones.
 CUBIC_PRIOR = 0.05
 MISFIT = 0.025  # The error expected of a value, relative to its height above the lowest.
-NEAR_MISFIT = 0.1
 TRUST_RATE = 0.4
 HALF_TRUSTED = 0.2  # From here on the model shapes the probes.
 TRUSTED = 0.3  # From here on it chooses the centre.
@@ -117,8 +101,5 @@ REPEAT_EVERY = 3  # Iterations, while the model has candidates to measure instea
 IDLE_FIT_EVERY = 9  # Iterations, while noise rules and the model is not trusted.
 VISIBLE_CRN = 100.0  # In place of VISIBLE: one sample's minimum looks like the mean's.
 RADIUS = 1.8  # The longest step, in probe lengths.
-SHORT_STEP = 0.4
-MODEL_WIDTH = 1.1  # Probes follow the length of a model's step, over this.
-MODEL_GROWTH = (0.6, 1.4)  # The least and the most factor on the widths after such a step.
-MODEL_SHAPE_RATE = 0.7
+MODEL_SHAPE_RATE = 0.35
 FLATTEST = 0.01  # Of the mean curvature.

@@ -1,5 +1,6 @@
 """The first-order recursion ``x <- project(x - a_k g + b (x - x_previous))``, as a phase."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jspsa._core.space import Space
 from jspsa._core.structs import PyTree, Scalar, choose, static, struct
 from jspsa.estimators.gradient import GradientEstimator, RandomDirections
 from jspsa.gains import ALPHA, GAMMA, Gain, PowerDecay
-from jspsa.methods import calibration
+from jspsa.methods import calibration, constants
 from jspsa.methods.base import Phase, Settings
 
 if TYPE_CHECKING:
@@ -57,6 +58,11 @@ class Descent(Phase):
         """A single pair has nothing left once it fails, so the driver skips its step."""
         return self.num_points > 2
 
+    @property
+    def steps_per_gradient(self) -> float:
+        """How many steps measure as many slopes as there are parameters."""
+        return max(2 * self.size / self.num_points, 1)
+
     def init(self, x: jax.Array, settings: Settings) -> DescentState:
         return DescentState(
             x=x,
@@ -67,12 +73,14 @@ class Descent(Phase):
         )
 
     def ask(self, key: jax.Array, k: jax.Array, state: DescentState) -> jax.Array:
-        return self.estimator.probes(key, *self._center_and_reach(k, state))
+        estimator, key = self.estimator.in_step(k, key, self.size)
+        return estimator.probes(key, *self._center_and_reach(k, state))
 
     def ask_one(
         self, key: jax.Array, k: jax.Array, state: DescentState, index: jax.Array
     ) -> jax.Array:
-        return self.estimator.probe(key, *self._center_and_reach(k, state), index)
+        estimator, key = self.estimator.in_step(k, key, self.size)
+        return estimator.probe(key, *self._center_and_reach(k, state), index)
 
     def tell(
         self,
@@ -80,12 +88,12 @@ class Descent(Phase):
         k: jax.Array,
         state: DescentState,
         values: jax.Array,
-        longest: jax.Array | None = None,
+        adjust: Callable[[jax.Array], jax.Array] | None = None,
     ) -> DescentState:
         if not self.handles_nonfinite:
-            return self._stepped(key, k, state, values, longest)
+            return self._stepped(key, k, state, values, adjust)
         values, kept = self.estimator.without_failures(values)
-        return choose(kept > 0, self._stepped(key, k, state, values, longest), state)
+        return choose(kept > 0, self._stepped(key, k, state, values, adjust), state)
 
     def _stepped(
         self,
@@ -93,17 +101,18 @@ class Descent(Phase):
         k: jax.Array,
         state: DescentState,
         values: jax.Array,
-        longest: jax.Array | None,
+        adjust: Callable[[jax.Array], jax.Array] | None,
     ) -> DescentState:
-        gradient = self.estimator.combine(key, *self._center_and_reach(k, state), values)
-        scales = self._scales(state)
+        estimator, direction_key = self.estimator.in_step(k, key, self.size)
+        gradient = estimator.combine(direction_key, *self._center_and_reach(k, state), values)
+        scales = self.scales_in(state)
         optimizer_state = None
         if self.optimizer is None:
             step = -_at(self._gain("a", state), self.A, self.alpha, k) * scales**2 * gradient
         else:
             step, optimizer_state = self.optimizer.update(gradient, state.optimizer_state, state.x)
-        if longest is not None:
-            step = jnp.clip(step, -longest, longest)
+        if adjust is not None:
+            step = adjust(step)
         if self.momentum is not None and state.last_step is not None:
             step += self.momentum * state.last_step
         if self.injected_noise is not None:
@@ -143,6 +152,9 @@ class Descent(Phase):
         if self.a is None and self.optimizer is None:
             directions = None if random is None else random.directions
             first = calibration.step_size(settings, directions=directions)
+            # A short run has no time to find its gain, and a long one no need to risk its start.
+            haste = constants.FIRST_GRADIENTS * self.steps_per_gradient / self.steps
+            first *= jnp.clip(haste, 1 / constants.FIRST_GAIN_RANGE, constants.FIRST_GAIN_RANGE)
             damping = 1.0 if self.momentum is None else 1 - self.momentum
             found["a"] = first * damping / _at(1.0, self.A, self.alpha, 0)
         if found and self.scales is None:
@@ -152,13 +164,13 @@ class Descent(Phase):
     def _gain(self, name: str, state: DescentState) -> Gain:
         return state.calibrated.get(name, getattr(self, name))
 
-    def _scales(self, state: DescentState) -> Scalar:
+    def scales_in(self, state: DescentState) -> Scalar:
         return state.calibrated.get("scales", 1.0 if self.scales is None else self.scales)
 
     def _center_and_reach(self, k: jax.Array, state: DescentState) -> tuple[jax.Array, jax.Array]:
         c = _at(self._gain("c", state), 0.0, self.gamma, k)
         extent = self.estimator.extent
-        center, reach = self.space.fit_probes(state.x, c * extent * self._scales(state))
+        center, reach = self.space.fit_probes(state.x, c * extent * self.scales_in(state))
         return center, (reach * (1 / extent)).astype(center.dtype)
 
     def _noise_size(self, size: Gain, k: jax.Array) -> Scalar:

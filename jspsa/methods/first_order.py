@@ -7,7 +7,7 @@ import numpy as np
 from jspsa import estimators
 from jspsa._core.checks import as_float, check_fraction, check_number
 from jspsa._core.structs import PyTree, Scalar, static, struct
-from jspsa.estimators.gradient import GradientEstimator, RandomDirections
+from jspsa.estimators.gradient import CycledSigns, GradientEstimator, RandomDirections
 from jspsa.gains import ALPHA, GAMMA, Gain, checked_gain, gain_at
 from jspsa.methods import calibration
 from jspsa.methods.base import Method, Phase, Task
@@ -49,7 +49,7 @@ class FirstOrder(Method):
             steps=steps,
             size=task.size,
             space=task.space,
-            estimator=self.estimator,
+            estimator=self._cycled(),
             a=self.a,
             c=self.c,
             A=_STABILITY_SHARE * steps if self.A is None else self.A,
@@ -63,6 +63,14 @@ class FirstOrder(Method):
         )
         return (*preparation, Guarded(steps, descent) if preparation else descent, *check)
 
+    def _cycled(self) -> GradientEstimator:
+        """With a calibrated step, random signs come in orthogonal cycles."""
+        plain = self.estimator
+        is_calibrated = self.a is None and self.optimizer is None
+        if is_calibrated and isinstance(plain, RandomDirections) and plain.are_signs:
+            return CycledSigns(plain.perturbation, plain.directions, plain.divides)
+        return plain
+
     def _preparation(self, task: Task, scales: Any) -> tuple[Phase, ...]:
         step_is_given = self.a is not None or self.optimizer is not None
         if step_is_given and self.c is not None:
@@ -75,12 +83,13 @@ class FirstOrder(Method):
     def _check_grid(self, task: Task) -> None:
         estimator = self.estimator
         if task.space.integer is None or (
-            isinstance(estimator, RandomDirections) and estimator.perturbation.name == "rademacher"
+            isinstance(estimator, RandomDirections) and estimator.are_signs
         ):
             return
         raise ValueError(
-            "Integer parameters need probes half a step either side of a grid point, which only "
-            'Rademacher directions give. Use method "spsa" with its default perturbation, '
+            "Integer parameters need probes on the grid, which only Rademacher or Hadamard "
+            "directions give. "
+            'Use method "spsa" with its default perturbation, '
             '"random_search" or "auto".'
         )
 

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jspsa._core.space import SMALLEST_SHARE
 from jspsa._core.structs import choose, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings
@@ -14,8 +15,9 @@ from jspsa.methods.noise import failed_share, median, rounding
 
 class GuardedState(NamedTuple):
     inner: DescentState
-    #: The last iterate with a pair of finite probes, and the factor that draws them in since.
+    #: The running mean of the iterates whose probes were finite. The way from it is the heading.
     safe: jax.Array
+    #: The factor that draws the probes in after NaN.
     caution: jax.Array
     #: The running mean of how far an iteration's values lie apart.
     usual: jax.Array
@@ -25,7 +27,7 @@ class GuardedState(NamedTuple):
 
 @struct
 class Guarded(Phase):
-    """Cuts wild differences and long steps, and backs away from NaN."""
+    """Cuts wild differences and long steps, backs away from NaN, and adapts a calibrated ``a``."""
 
     steps: int
     inner: Descent
@@ -35,10 +37,6 @@ class Guarded(Phase):
     @property
     def num_points(self) -> int:
         return self.inner.num_points
-
-    @property
-    def _sets_step(self) -> bool:
-        return self.inner.a is None and self.inner.optimizer is None
 
     def init(self, x: jax.Array, settings: Settings) -> GuardedState:
         usual = settings["c"] * settings["slope"][0] * x.size**0.5 + settings["noise"]
@@ -58,12 +56,12 @@ class Guarded(Phase):
 
     def _narrowing(self, state: GuardedState) -> jax.Array:
         """The factor on probes and steps. A loss often has a pole or a kink at a bound."""
-        space, x = self.inner.space, state.inner.x
+        space, found = self.inner.space, state.inner.calibrated
         if space.lower is None or space.probe_outside:
             return state.caution
-        share = constants.NEAR_BOUND * space.room(x) / state.reach
-        least = jnp.maximum(constants.NEAR_BOUND / 2, constants.CROSSING / self.steps)
-        return state.caution * jnp.minimum(jnp.maximum(share, least.astype(share.dtype)), 1)
+        width = found["c"] * self.inner.scales_in(state.inner) if "c" in found else state.reach
+        least = jnp.maximum(SMALLEST_SHARE, constants.CROSSING / self.steps).astype(width.dtype)
+        return state.caution * jnp.minimum(jnp.maximum(space.room(state.inner.x) / width, least), 1)
 
     def ask(self, key: jax.Array, k: jax.Array, state: GuardedState) -> jax.Array:
         return self.inner.ask(key, k, self._cautious(state))
@@ -84,25 +82,33 @@ class Guarded(Phase):
         apart = jnp.where(is_known, jnp.abs(values - middle), 0).max()
         believed = jnp.minimum(apart, constants.OUTLIER * state.usual + rounding(middle))
         share = jnp.where(apart > believed, believed / jnp.where(apart > 0, apart, 1), 1)
-        longest = None
-        if self._sets_step:
-            narrowing = self._narrowing(state)
-            left = (1 - k / self.steps).astype(share.dtype)
-            # A gain fitted to a flat start can keep the steps at their limit to the very end.
-            closing = jnp.minimum(left / constants.CLOSING_SHARE, 1)
-            longest = constants.LONGEST_STEP * state.reach * narrowing * closing
-            share *= closing * (1 + constants.OPENING * narrowing.mean() * left**3)
-        old = self._cautious(state)
-        new = self.inner.tell(key, k, old, (values - middle) * share, longest)
-        inner = choose(
-            finite, new, old._replace(x=state.safe + (1 - retreat) * (old.x - state.safe))
+        left = (1 - k / self.steps).astype(share.dtype)
+        closing = self._narrowing(state) * jnp.minimum(left / constants.CLOSING_SHARE, 1)
+
+        def limited(step: jax.Array) -> jax.Array:
+            return closing * jnp.clip(step, -state.reach, state.reach)
+
+        old, found = self._cautious(state), state.inner.calibrated
+        new = self.inner.tell(
+            key, k, old, (values - middle) * share, limited if "a" in found else None
         )
+        lag = constants.LAG * (self.inner.steps_per_gradient + 1)
+        if "a" in found:
+            step, heading = (new.x - old.x) / state.reach, (old.x - state.safe) / state.reach
+            agreement = _cosine(step, heading) * self.inner.steps_per_gradient**0.5
+            agreement *= believed / (state.usual + rounding(middle))
+            # A step at its limit would not grow, and the gain would take long to come back.
+            is_cut = (jnp.abs(step) >= 0.99 * closing).all()
+            change = jnp.where(is_cut, jnp.minimum(agreement, 0), agreement)
+            found = found | {"a": found["a"] * jnp.exp(finite * constants.GAIN_RATE * change / lag)}
+        # One failure may be a crash, so the iterate goes back only as caution builds up.
+        back = old._replace(x=state.safe + state.caution * (old.x - state.safe))
         # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
-        usual = state.usual + (apart > 0) * constants.USUAL_RATE * (believed - state.usual)
+        usual = state.usual + (apart > 0) * constants.RATE * (believed - state.usual)
         factor = 1 + (constants.RETREAT**-0.5 - 1) * kept - (1 - constants.RETREAT) * retreat
         return GuardedState(
-            inner._replace(calibrated=state.inner.calibrated),
-            jnp.where(finite, old.x, state.safe),
+            choose(finite, new, back)._replace(calibrated=found),
+            state.safe + finite * (old.x - state.safe) / lag,
             jnp.clip(state.caution * factor, constants.SURVEY_SHRINKAGE, 1),
             usual,
             state.reach,
@@ -113,3 +119,8 @@ class Guarded(Phase):
 
     def report(self, state: GuardedState) -> Settings:
         return self.inner.report(state.inner)
+
+
+def _cosine(first: jax.Array, second: jax.Array) -> jax.Array:
+    squares = jnp.sum(first**2) * jnp.sum(second**2)
+    return jnp.sum(first * second) * jax.lax.rsqrt(squares + jnp.finfo(squares.dtype).tiny)

@@ -67,7 +67,8 @@ class Search(Phase):
     def _candidate(self, key: jax.Array, state: SearchState) -> jax.Array:
         deviation = state.step * state.scales
         if self.space.integer is not None:
-            deviation = jnp.maximum(deviation, self.space.integer * _SMALLEST_GRID_STEP)
+            least = _SMALLEST_GRID_STEP * self.space.cell(state.x)
+            deviation = jnp.maximum(deviation, jnp.where(self.space.integer, least, 0))
         move = deviation * jax.random.normal(key, state.x.shape, state.x.dtype)
         return self.space.snap(self.space.project(state.x + move))
 

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     RETURNED_START = 13
     INFEASIBLE = 14
     NO_STEP = 15
+    NOT_SINUSOIDAL = 16
 
     @property
     def message(self) -> str:
@@ -65,5 +66,10 @@ _MESSAGES = {
     Status.NO_STEP: (
         "The run made no step, so `x` is the start: it was stopped before its first iteration, or "
         "lost its steps to NaN or infinity. Give it more time, or see why the objective fails."
+    ),
+    Status.NOT_SINUSOIDAL: (
+        'The loss is not a sinusoid along the angle `settings["not_sinusoidal"]`, so the method '
+        '"sinusoid" has not minimized it. Check `period`; and if an angle drives several '
+        'rotations, use "auto" or "spsa".'
     ),
 }

@@ -75,6 +75,7 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
             (Status.DIVERGED, is_free & diverged),
             (Status.RETURNED_START, settings.get("returned_start", False)),
             (Status.INFEASIBLE, is_broken),
+            (Status.NOT_SINUSOIDAL, settings.get("not_sinusoidal", -1) >= 0),
         ):
             status = xp.where(holds, int(verdict), status)
     return {

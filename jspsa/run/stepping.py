@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core.checks import is_traced
-from jspsa._core.keys import wrap_words
+from jspsa._core.keys import nth_key, wrap_words
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree, choose, static, strongly_typed, struct
 from jspsa._core.threefry import Words, encrypt
@@ -26,8 +26,6 @@ Objective: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 
 #: A replication fails after this many skipped steps in a row.
 PATIENCE = 25
-# Odd, so that a stream's keys do not repeat within 2**32 counts.
-_KEY_STRIDES = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 
 
 @struct
@@ -144,11 +142,11 @@ class Stepper:
     crn: bool = static()
 
     def method_key(self, k: jax.Array) -> jax.Array:
-        return _nth_key(self.directions, self.first_iteration + k)
+        return nth_key(self.directions, self.first_iteration + k)
 
     def noise_key(self, k: jax.Array, index: jax.Array) -> jax.Array:
         number = self.first_measurement + k * self.phase.num_points + (0 if self.crn else index)
-        return _nth_key(self.noise, number)
+        return nth_key(self.noise, number)
 
     def noise_keys(self, k: jax.Array) -> jax.Array:
         """One for each measurement of iteration ``k``."""
@@ -203,15 +201,6 @@ class Stepper:
                 streak=jnp.where(progressed, 0, tally.streak + running),
             ),
         )
-
-
-def _nth_key(words: jax.Array, count: jax.Array) -> jax.Array:
-    """Keys in arithmetic progression from a random one.
-
-    Threefry is a block cipher, made to give independent streams for related keys, as it does for
-    ``jax.random.key(0)``, ``key(1)`` and so on. ``fold_in`` would double the hashing for nothing.
-    """
-    return wrap_words(words + count.astype(jnp.uint32) * _KEY_STRIDES)
 
 
 def streams_of(key_words: Any, replication: Any) -> Any:

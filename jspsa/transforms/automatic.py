@@ -92,7 +92,7 @@ def automatic_steps(
             each_c = jnp.full_like(state.sizes, gain_at(c, count))
         own_key = step_key(state.probe)
         probes = Probes(
-            estimator, objective, probed, unstacked(each_c), scales, own_key, crn, population
+            estimator, objective, probed, unstacked(each_c), scales, own_key, crn, population, count
         )
         values = probes.values.astype(state.sizes.dtype)
 

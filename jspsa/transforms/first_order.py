@@ -89,7 +89,8 @@ def _gradient_steps(
 
     def step(objective: Objective, state: ProbeState, params: PyTree) -> tuple[PyTree, Any, PyTree]:
         probed, c = Probed(params, mask), gain_at(probe_size, state.count)
-        probes = Probes(estimator, objective, probed, c, scales, step_key(state), crn, population)
+        key, count = step_key(state), state.count
+        probes = Probes(estimator, objective, probed, c, scales, key, crn, population, count)
         return probes.gradient(), next_state(state, probes.values), probes.aux
 
     return functools.partial(first_state, key), step

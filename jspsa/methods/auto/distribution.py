@@ -114,7 +114,7 @@ class Distribution(NamedTuple):
         if self.shape is None:
             return self
         size = first_widths.size
-        rate = strength * constants.ROUNDING_RATE * weights.parents / (size + 2) ** 2 / size**0.5
+        rate = strength * weights.parents / (size + 2) ** 2 / size**0.5
         relative = self.widths / first_widths
         relative /= relative.max()
         full = relative[:, None] * self.shape * jax.lax.rsqrt(jnp.mean(relative**2))
@@ -129,7 +129,7 @@ class Distribution(NamedTuple):
         size, parents = step.size, weights.parents
         fading = min((parents + 2) / (size + parents + 5), 1)
         width_path = _faded(self.width_path, step, fading, weights)
-        growth = fading / (1 + fading) * (jnp.mean(width_path**2) - 1) / constants.PATH_DAMPING
+        growth = fading / (1 + fading) * (jnp.mean(width_path**2) - 1) / 2
         shape_fading = (4 + parents / size) / (size + 4 + 2 * parents / size)
         path = _faded(self.shape_path, step, shape_fading, weights)
         stretch = product(merits, self.shaped(directions) ** 2)
@@ -138,10 +138,8 @@ class Distribution(NamedTuple):
         new = Distribution(widths, self.shape, width_path, path)
         if self.shape is None:
             return new, growth
-        of_path = constants.SHAPE_RATE / ((size + 1.3) ** 2 + parents)
-        of_ranks = (
-            constants.SHAPE_RATE * (parents - 1.5 + 1 / parents) / ((size + 2) ** 2 + parents)
-        )
+        of_path = 1 / ((size + 1.3) ** 2 + parents)
+        of_ranks = (parents - 1.5 + 1 / parents) / ((size + 2) ** 2 + parents)
         rows = jnp.concatenate([path[None], directions])
         rates = jnp.concatenate([jnp.full(1, of_path, step.dtype), of_ranks * merits])
         change = product(self.shaped(rows).T, rates[:, None] * rows)

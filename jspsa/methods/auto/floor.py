@@ -24,8 +24,8 @@ class Floor(NamedTuple):
     def observe(self, signal: jax.Array, noise: jax.Array, higher: jax.Array) -> "Floor":
         nearness = jnp.minimum(2 * self._shortfall(signal, noise), 1)
         return self._replace(
-            higher=self.higher + constants.HIGHER_RATE * (higher - self.higher),
-            noisy=self.noisy + constants.NOISY_RATE * (nearness - self.noisy),
+            higher=self.higher + constants.RATE * (higher - self.higher),
+            noisy=self.noisy + constants.RATE * (nearness - self.noisy),
         )
 
     def resize(
@@ -44,7 +44,7 @@ class Floor(NamedTuple):
             size: The widths over the first ones.
         """
         fastest = constants.FASTEST_CHANGE
-        wanted = self.gain * jnp.minimum(jnp.exp(growth), fastest)
+        wanted = self.gain * jnp.exp(growth)
         floor = self._shortfall(signal, noise) ** constants.FLOOR_RATE
         floor = jnp.clip(floor, 1 / fastest, fastest ** (1 / 3))
         # Noise that grows with the loss would drive the probes out for ever. Ranks see through it.
@@ -59,4 +59,4 @@ class Floor(NamedTuple):
         return self._replace(gain=gain), factor
 
     def _shortfall(self, signal: jax.Array, noise: jax.Array) -> jax.Array:
-        return constants.CONTRAST * noise / (signal + jnp.finfo(signal.dtype).tiny)
+        return constants.CLEAR * noise / (signal + jnp.finfo(signal.dtype).tiny)

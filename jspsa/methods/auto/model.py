@@ -1,4 +1,4 @@
-"""A quadratic through the latest measurements, and the steps and the shape that it suggests.
+"""A quadratic through the latest measurements, and the step and the shape that it suggests.
 
 The fit is a Gaussian process with a polynomial kernel, so it works from the first few points, and
 its cubic terms absorb what would otherwise bias the quadratic ones.
@@ -45,10 +45,9 @@ class Model(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """The step to the minimum within the radius, a shorter one, and a better shape."""
+    """The step to the minimum within the radius, and a better shape."""
 
     step: jax.Array
-    short_step: jax.Array
     #: The step's length in probe lengths, and the decrease that it promises.
     length: jax.Array
     decrease: jax.Array
@@ -96,10 +95,10 @@ def refit(
 ) -> tuple[Model, Advice]:
     """Fit round ``origin``, in ``unit``. The shape moves by ``rate`` towards the Hessian's."""
     assert distribution.shape is not None
-    unchanged = memory.model, Advice(0 * origin, 0 * origin, 0 * unit, 0 * unit, distribution.shape)
+    unchanged = memory.model, Advice(0 * origin, 0 * unit, 0 * unit, distribution.shape)
     data = memory._replace(model=None)  # type: ignore[arg-type]
     model, advice = where_due(_advice, is_due, data, distribution, origin, unit, noise, rate)
-    total = advice.step + advice.short_step + advice.shape.sum() + advice.decrease
+    total = advice.step + advice.shape.sum() + advice.decrease
     return choose(is_due & jnp.isfinite(total + model.offset).all(), (model, advice), unchanged)
 
 
@@ -120,12 +119,12 @@ def _advice(
     whiten = inverse.T / (distribution.widths[:, None] * math.sqrt(size))
     model = _fit(memory, origin, whiten, unit, noise)
     vectors, curvatures = jax.lax.linalg.eigh(model.hessian, symmetrize_input=False)
-    steps, lengths, decreases = _steps(product(model.gradient, vectors), curvatures)
-    moves = distribution.offsets(product(steps, vectors.T)) * math.sqrt(size)
+    step, length, decrease = _step(product(model.gradient, vectors), curvatures)
+    move = distribution.offsets(product(vectors, step)) * math.sqrt(size)
     sizes = jnp.abs(curvatures)
     sizes = jnp.log(sizes + constants.FLATTEST * sizes.mean() + jnp.finfo(sizes.dtype).tiny)
     turn = product(vectors * jnp.exp(-rate / 2 * (sizes - sizes.mean()))[None], vectors.T)
-    return model, Advice(moves[0], moves[1], lengths[0], unit * decreases[0], product(shape, turn))
+    return model, Advice(move, length, unit * decrease, product(shape, turn))
 
 
 def _fit(
@@ -137,9 +136,9 @@ def _fit(
     used = (heights < _FARTHEST) & (squares < _FARTHEST)
     u, heights, squares = jnp.where(used[:, None], u, 0), jnp.where(used, heights, 0), squares
     squares = jnp.where(used, squares, 0)
-    # High and far points count for less, and all for more while the model predicts well.
+    # High points count for less, and all for more while the model predicts well.
     doubt = jnp.clip(2 * (1 - memory.trust), 1e-3, 1) * constants.MISFIT
-    misfit = doubt**2 * (heights**2 + constants.NEAR_MISFIT * (1 + squares**3))
+    misfit = doubt**2 * (heights**2 + 1)
     variances = jnp.where(used, misfit + jnp.minimum(noise / unit, _FARTHEST) ** 2, 1)
     linear = constants.LINEAR_PRIOR
     dots = product(u, u.T)
@@ -159,15 +158,12 @@ def _fit(
     return Model(origin, whiten, offset, unit, size * linear * product(weights, u), hessian)
 
 
-def _steps(slopes: jax.Array, curvatures: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Two damped Newton steps along the Hessian's axes, with their lengths and decreases."""
+def _step(slopes: jax.Array, curvatures: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A damped Newton step along the Hessian's axes, with its length and its decrease."""
     scale = jnp.sqrt(jnp.sum(slopes**2)) / constants.RADIUS + jnp.finfo(slopes.dtype).tiny ** 0.5
-    convex = curvatures - 1.05 * jnp.minimum(curvatures.min(), 0)
+    convex = curvatures - jnp.minimum(curvatures.min(), 0)
     dampings = scale * _DAMPINGS.astype(slopes.dtype)
     steps = -slopes[None] / (2 * (convex[None] + dampings[:, None]))
     lengths = jnp.sqrt(jnp.sum(steps**2, axis=1))
-    full = jnp.argmax(lengths <= constants.RADIUS)
-    short = jnp.argmax(lengths <= constants.SHORT_STEP * lengths[full])
-    steps = steps[jnp.stack([full, short])]
-    decreases = -product(steps, slopes) - product(steps**2, curvatures)
-    return steps, jnp.sqrt(jnp.sum(steps**2, axis=1)), decreases
+    step = steps[jnp.argmax(lengths <= constants.RADIUS)]
+    return step, jnp.sqrt(jnp.sum(step**2)), -jnp.sum(step * (slopes + step * curvatures))

@@ -25,11 +25,10 @@ class Progress(NamedTuple):
 
     def observe(self, level: jax.Array, signal: jax.Array) -> "Progress":
         fall = jnp.clip((self.level - level) / (signal + jnp.finfo(signal.dtype).tiny), -2, 2)
-        return Progress(level, self.fall + constants.FALL_RATE * (fall - self.fall))
+        return Progress(level, self.fall + constants.RATE * (fall - self.fall))
 
     def earned(self, growth: jax.Array, floor: Floor, elapsed: jax.Array) -> jax.Array:
         """What stands of ``growth``, the logarithm of the factor that the steps ask for."""
-        # Steps that noise has made shorter than the probes may catch up freely.
-        most = constants.EARNED_GROWTH * jnp.maximum(self.fall, 0) - jnp.log(floor.gain)
+        most = constants.EARNED_GROWTH * jnp.maximum(self.fall, 0)
         least = constants.EARNED_SHRINKAGE * jnp.minimum(constants.BOWL - floor.higher, 0)
         return jnp.clip(growth, jnp.where(elapsed < constants.PATIENT_SHARE, least, -jnp.inf), most)

@@ -75,7 +75,7 @@ def read(
     # A crash that reports a huge number should cost no more than NaN.
     is_crash = (jnp.abs(odd) > failed / 4) | (jnp.abs(odd) > constants.CRASH * (usual + slope))
     slopes = jnp.where(is_crash, 0, jnp.clip(slopes, -constants.OUTLIER, constants.OUTLIER))
-    change = jnp.sqrt(1 + constants.USUAL_RATE * (jnp.mean(slopes**2) - 1))
+    change = jnp.sqrt(1 + constants.RATE * (jnp.mean(slopes**2) - 1))
     state = state._replace(noise=noise, exact=exact, best=best, probe=probe, slope=usual * change)
     return state, Reading(
         points=points,

@@ -38,11 +38,12 @@ class Search(Phase):
     def init(self, x: jax.Array, settings: Settings) -> SearchState:
         scales, zero = settings["scales"], jnp.zeros((), x.dtype)
         # The survey sees only the start, so a long reach is believed only in part.
-        reach = jnp.minimum(settings["reach"], settings["reach"] ** constants.REACH_POWER)
+        reach = jnp.minimum(settings["reach"], jnp.sqrt(settings["reach"]))
         if self.crn:  # One sample can be far rougher than the mean, so a short one is doubted too.
             reach = jnp.maximum(reach, jnp.minimum(constants.ROUGHER_SAMPLE * reach, 1))
-        widths = constants.OPENING_WIDTH * reach * scales
-        widths = jnp.minimum(widths, widest_within(x, usual_width(x, self.space), self.space))
+        widths = jnp.minimum(
+            reach * scales, widest_within(x, usual_width(x, self.space), self.space)
+        )
         widths = self.space.resolvable(x, widths, constants.GRID_WIDTH)
         memory = Memory.empty(x, self.num_points) if x.size <= constants.MOST_MODELLED else None
         attempt = self._attempt(x, widths, memory)
@@ -112,7 +113,7 @@ class Search(Phase):
         attempt = self._limited(state, attempt, widths, elapsed)
         attempt = self._leashed(advised(attempt, reading, self.crn, k))
         state = _averaged(state._replace(attempt=attempt), elapsed)
-        return self._restarted(state, reading, size)
+        return self._restarted(state, reading)
 
     def _stepped(
         self, state: SearchState, reading: Reading, directions: jax.Array, k: jax.Array
@@ -139,8 +140,8 @@ class Search(Phase):
             step *= jnp.sqrt(jnp.minimum(made / wanted, 1))
         distribution, growth = old.learn(weights, directions, step, merits)
         distribution = distribution.rounded(weights, state.first_widths, floor.noisy**2)
-        overshoot = jnp.clip(jnp.log(constants.OVERSHOOT * reading.balance), -3, 0)
-        growth += constants.OVERSHOOT_RATE * overshoot
+        overshoot = jnp.clip(jnp.log(constants.BALANCE * reading.balance), -3, 0)
+        growth += constants.RATE * overshoot
         growth *= 1 - constants.NOISY_DAMPING * floor.noisy
         return attempt._replace(center=center, distribution=distribution), growth
 
@@ -153,12 +154,9 @@ class Search(Phase):
         widths = space.resolvable(center, widths, constants.GRID_WIDTH)
         if space.integer is not None:
             # Rounding is a noise of its own to the other parameters, until the integers are held.
-            is_early = elapsed <= constants.GRID_HOLD
-            least = constants.MIXED_WIDTH * state.first_widths * is_early
-            widths = jnp.where(space.integer, widths, jnp.maximum(widths, least))
-            held = space.integer & ~space.integer.all() & ~is_early
+            held = space.integer & ~space.integer.all() & (elapsed > constants.GRID_HOLD)
             chosen = space.snap(jnp.where(state.exact, state.best.x, state.average))
-            widths = jnp.where(held, constants.GRID_WIDTH / 10, widths)
+            widths = jnp.where(held, space.cell(center) * constants.GRID_WIDTH**2, widths)
             center = jnp.where(held, chosen, center)
         distribution = attempt.distribution._replace(widths=widths)
         return self._leashed(attempt._replace(center=center, distribution=distribution))
@@ -173,12 +171,14 @@ class Search(Phase):
         lengths = jnp.sqrt(jnp.mean(beyond**2) / jnp.mean(leash**2))
         return attempt._replace(center=inside + beyond / jnp.maximum(lengths, 1))
 
-    def _restarted(self, state: SearchState, reading: Reading, size: jax.Array) -> SearchState:
+    def _restarted(self, state: SearchState, reading: Reading) -> SearchState:
         center, widths = state.attempt.center, state.attempt.distribution.widths
         is_level = reading.signal <= 16 * rounding(reading.center.value)
         is_finest = (widths <= 2 * self.space.resolvable(center, 0 * widths, 0.0)).all()
-        converged = state.exact & (size < constants.RESTART_BELOW) & (is_level | is_finest)
-        growth = constants.RESTART_GROWTH ** jnp.minimum(state.restarts + 1, 3)
+        # Level probes that have grown are still looking for the edge of a plateau.
+        has_shrunk = (widths < state.first_widths).all()
+        converged = state.exact & has_shrunk & (is_level | is_finest)
+        growth = constants.SURVEY_GROWTH ** jnp.minimum(state.restarts + 1, 3)
         wider = growth * jnp.maximum(state.first_widths, state.scales)
         # A probe found a well, and the centre is still on the plateau round it.
         is_stranded = state.exact & (state.restarts == 0) & (reading.signal == 0)

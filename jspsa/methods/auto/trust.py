@@ -34,15 +34,15 @@ def judged(attempt: Attempt, reading: Reading, growth: jax.Array) -> tuple[Attem
     misfit, spread = median(jnp.abs(both - median(both)[:, None]))
     skill = 1 - (misfit + rounding(spread)) / (spread + rounding(spread))
     skill = jnp.where(led & ~lost, jnp.maximum(skill, jnp.minimum(kept, 1)), skill)
-    trust = memory.trust + constants.TRUST_RATE * (jnp.maximum(skill, -0.5) - memory.trust)
+    trust = memory.trust + constants.TRUST_RATE * (jnp.maximum(skill, -1) - memory.trust)
 
-    least, most = constants.MODEL_GROWTH
-    most = jnp.where((kept > 0.5) & ~candidate_won, most, 1)  # type: ignore[assignment]
-    follow = jnp.clip(jnp.sqrt(attempt.length / constants.MODEL_WIDTH), least, most)
+    least = 1 / constants.FASTEST_CHANGE
+    most = jnp.where(kept > 0.5, constants.FASTEST_CHANGE, 1)
+    follow = jnp.clip(jnp.sqrt(attempt.length), least, most)
     growth = jnp.where(led, jnp.log(jnp.where(lost, least, follow)), growth)
     is_best = candidate.value < reading.probes.min()
     attempt = attempt._replace(
-        center=jnp.where(lost | (candidate_won & (led | is_best)), base.x, attempt.center),
+        center=jnp.where(lost | (candidate_won & is_best), base.x, attempt.center),
         memory=memory.add(reading.points, reading.values)._replace(trust=trust),
         base=base,
     )
@@ -57,8 +57,7 @@ def advised(attempt: Attempt, reading: Reading, crn: bool, k: jax.Array) -> Atte
     lowest = memory.values.min()
     unit = reading.level - lowest + rounding(lowest)
     earned = jnp.maximum(memory.trust - constants.HALF_TRUSTED, 0) / (1 - constants.HALF_TRUSTED)
-    renewed = min(4 * len(reading.probes) / len(memory.values), 1)
-    rate = constants.MODEL_SHAPE_RATE * earned * renewed
+    rate = constants.MODEL_SHAPE_RATE * earned
     # Where noise sets the widths the centre hardly moves, and an unused model need not be fresh.
     is_idle = (attempt.floor.noisy > constants.MOSTLY_NOISY) & (earned == 0)
     is_due = ~is_idle | (k % constants.IDLE_FIT_EVERY == 0)
@@ -73,6 +72,6 @@ def advised(attempt: Attempt, reading: Reading, crn: bool, k: jax.Array) -> Atte
         memory=memory._replace(model=model),
         promise=jnp.where(leads, advice.decrease, 0),
         length=advice.length,
-        candidate=base.x + jnp.where(leads, advice.short_step, advice.step),
-        has_candidate=is_visible & (memory.trust > 0),
+        candidate=base.x + advice.step,
+        has_candidate=is_visible & (memory.trust > 0) & ~leads,
     )

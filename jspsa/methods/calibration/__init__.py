@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core.structs import Scalar
-from jspsa.methods import constants
 from jspsa.methods.base import Phase, Settings, Task
 from jspsa.methods.calibration.axes import survey_axes
 from jspsa.methods.calibration.check import check_against_start as check_against_start
@@ -46,12 +45,5 @@ def step_size(settings: Settings, *, directions: int | None) -> jax.Array:
         settings: What the phases of :func:`calibrate` reported.
         directions: How many SPSA estimates ``g`` averages, or None for finite differences.
     """
-    trace, slope = settings["curvature"].sum(), settings["slope"]
-    error = settings["noise"] / settings["c"]
-    noise_to_signal = (error / slope[0]) ** 2 / (2 * slope.size)
-    if directions is None:
-        return constants.FIRST_STEP / (settings["stiffness"] + trace * noise_to_signal)
-    others = 1 - 1 / slope.size
-    return constants.FIRST_STEP / (
-        settings["stiffness"] + trace * (others + noise_to_signal) / directions
-    )
+    others = 0 if directions is None else (1 - 1 / settings["curvature"].size) / directions
+    return 1 / (settings["stiffness"] + others * settings["curvature"].sum())

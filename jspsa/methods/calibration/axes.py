@@ -50,9 +50,6 @@ class AxisSurvey(Survey):
         seen = jnp.maximum(even, odd) > constants.VISIBLE * error
         level = jnp.exp(median(jnp.log(response), finite & seen))
         level = jnp.maximum(jnp.where((finite & seen).any(), level, 0), constants.CLEAR * error)
-        # A leap that no change of the reach explains is a wild value, until it is seen again.
-        explained = constants.SURPRISE * before * jnp.exp(4 * jnp.maximum(change, 0))
-        response = jnp.where(k > 0, jnp.minimum(response, jnp.maximum(explained, level)), response)
         # A start that is small by chance is outgrown with two rounds to spare.
         rounds = jnp.maximum(self.steps - k - 2, 1).astype(reach.dtype)
         catch_up = jnp.maximum(usual / reach, 1) ** (1 / rounds)

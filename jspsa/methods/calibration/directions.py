@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jspsa._core.space import Space
 from jspsa._core.structs import Scalar, struct
 from jspsa.methods import constants
 from jspsa.methods.base import Settings, Task
@@ -55,10 +56,6 @@ class DirectionSurvey(Survey):
         size, ratio = 1 / ratio.max(), ratio / ratio.max()
         shares = ratio**2 if surveyed else jnp.ones_like(x)
         noise = Noise.of(settings["noise"], 3) if surveyed else Noise.of(zero, 0)
-        widest = widest_within(x, usual_width(x, self.space), self.space)
-        # A large start is often a positive quantity, with a pole or a kink at zero.
-        is_large = constants.START_SHARE * jnp.abs(x) > constants.FIRST_WIDTH
-        widest = jnp.where(is_large, jnp.minimum(widest, constants.ROOM_SHARE * jnp.abs(x)), widest)
         rows = jnp.zeros((constants.MOST_ROUNDS, self.pairs), x.dtype)
         return DirectionState(
             x=x,
@@ -69,7 +66,7 @@ class DirectionSurvey(Survey):
             first_size=size,
             size=size,
             earned=size,
-            ceiling=jnp.maximum(median(widest / scales), size),
+            ceiling=jnp.maximum(_ceiling(x, scales, self.space), size),
             last_size=size,
             last_bits=jnp.zeros(x.shape, jnp.uint32),
             last_parts=jnp.zeros(2, x.dtype),
@@ -103,12 +100,9 @@ class DirectionSurvey(Survey):
         # A wider reach is earned only if the loss rose as a parabola would. A periodic or bounded
         # loss levels off, and a steep one explodes.
         growth, before = size / state.last_size, state.last_parts.sum()
-        exploded = rise > most * growth**2 * (state.last_parts[1] + error) + slope
-        exploded |= response > most * growth**2 * (before + error)
-        expected = before + (growth - 1) * jnp.maximum(state.last_parts[1] - error, 0)
-        levelled = response < constants.LEVELLED * growth * jnp.maximum(
-            expected, constants.VISIBLE * error
-        )
+        exploded = response > most * growth**2 * (before + error)
+        expected = growth * jnp.maximum(before, constants.VISIBLE * error)
+        levelled = response < constants.LEVELLED * expected
         # What a shorter reach does not lessen, or ends at once, is a jump or unseen noise.
         inert = (growth < 1 / most**2) & ~failed & (before < failed_value(values) / 4)
         inert &= (response > before * growth**constants.FOLLOWING) | (response == 0)
@@ -120,21 +114,20 @@ class DirectionSurvey(Survey):
         earned = jnp.where(is_earned, size, state.earned)
         ceiling = jnp.where(refused, earned, state.ceiling)
 
-        balanced = constants.BALANCE * (slope + error) / (rise + error)
-        factor = jnp.maximum(balanced, jnp.sqrt(constants.CONTRAST * error / (response + error)))
-        # A direction can be level by chance. So all must agree to shrink, and no growth is undone.
+        # A direction can be level by chance, so all must agree to shrink.
         steepest = jnp.abs(odd).max()
         is_telling = self.pairs > 1 or not 1 < state.x.size <= constants.OFTEN_LEVEL
         boldest = constants.SURVEY_SHRINKAGE if is_telling else 1
         least = jnp.clip(constants.BALANCE * steepest / (rise + error), boldest, 1)
         # From a symmetric start all can be level, exactly or nearly, so shrinking is soon undone.
         is_symmetric = steepest <= 16 * (rounding(rise) + rounding(baseline.value))
-        factor = jnp.maximum(factor, jnp.where(is_symmetric | (size > state.first_size), 1, least))
+        balanced = constants.BALANCE * (slope + error) / (rise + error)
+        factor = jnp.maximum(balanced, jnp.where(is_symmetric, 1, least))
         back = jnp.sqrt(state.first_size / size)
         factor = jnp.minimum(factor, jnp.maximum(most, back))
         factor = jnp.where(is_earned & (response > constants.CLEAR * error), factor, most)
         factor = jnp.where(failed & is_earned, 1 / most, factor)
-        chosen = jnp.minimum(size * jnp.where(jnp.abs(jnp.log2(factor)) < 1, 1, factor), ceiling)
+        chosen = jnp.minimum(size * factor, ceiling)
         chosen = jnp.where(inert, earned, chosen)
         last = jnp.clip(chosen, earned / most, earned * jnp.where(back > most, back, 1))
         chosen = jnp.where(k + 1 < self.steps, chosen, last)
@@ -155,11 +148,14 @@ class DirectionSurvey(Survey):
     def report(self, state: DirectionState) -> Settings:
         noise, error, size = state.baseline.noise.deviation, state.baseline.error, state.size
         slope, rise, spread = _pooled(state)
+        # Where only the bounds have limited the reach, noise may call for wider probes.
+        room = self.space.room(state.x) / state.scales
+        is_hemmed_in = size >= _ceiling(state.x, state.scales, self.space)
+        widest = jnp.where(is_hemmed_in & jnp.isfinite(room).any(), constants.SURVEY_GROWTH, 1)
+        wanted = jnp.sqrt(constants.PROBE_CONTRAST * error / jnp.maximum(rise, error))
+        c = size * jnp.clip(wanted, 1 / constants.SURVEY_GROWTH, widest)
         # Where the loss hardly curves, its slope limits the first steps instead.
         rise = jnp.maximum(jnp.maximum(rise, constants.SLOPE_AS_RISE * slope), error)
-        c = size * jnp.clip(
-            jnp.sqrt(constants.PROBE_CONTRAST * error / rise), *constants.PROBE_RANGE
-        )
         curvature = 2 * rise / size**2 * state.shares
         # The even part varies with direction as the Hessian's off-diagonal norm.
         stiffness = jnp.minimum(curvature.max() + 2 * spread / size**2, curvature.sum())
@@ -174,6 +170,10 @@ class DirectionSurvey(Survey):
             "curvature": curvature,
             "stiffness": stiffness,
         }
+
+
+def _ceiling(x: jax.Array, scales: jax.Array, space: Space) -> jax.Array:
+    return median(widest_within(x, usual_width(x, space), space) / scales)
 
 
 def _pooled(state: DirectionState) -> tuple[jax.Array, jax.Array, jax.Array]:

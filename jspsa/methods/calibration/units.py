@@ -27,13 +27,14 @@ def cautious_width(x: jax.Array, space: Space) -> jax.Array:
 
 
 def widest_within(x: jax.Array, usual: jax.Array, space: Space) -> jax.Array:
-    """The limit that the feasible set puts on probes, which would else only measure its edge."""
-    if space.projection is not None:
-        return jnp.where((space.project(x) == x).all(), jnp.inf, usual)
-    if space.lower is None or space.upper is None:
-        return jnp.full_like(x, jnp.inf)
-    room = space.upper - space.lower if space.probe_outside else space.room(x)
-    return jnp.maximum(usual, constants.ROOM_SHARE * room)
+    """The limit that the feasible set or a log scale puts on probes."""
+    widest = jnp.full_like(x, jnp.inf) if space.units is None else space.units.widest()
+    if space.projection is not None:  # Wider probes would only measure the set's edge.
+        widest = jnp.where((space.project(x) == x).all(), widest, 0)
+    elif space.lower is not None and space.upper is not None:
+        room = space.upper - space.lower if space.probe_outside else space.room(x)
+        widest = jnp.minimum(widest, constants.ROOM_SHARE * room)
+    return jnp.maximum(usual, widest)
 
 
 def guessed_width(x: jax.Array, space: Space) -> jax.Array:
