@@ -46,6 +46,7 @@ class Space:
         projection: Maps a flat vector onto the feasible set.
         probe_outside: Whether the objective may be measured outside the set.
         units: Set if the coordinates are not the user's. It is their parameters that are whole.
+        spacing: Set if constraints leave only whole numbers that lie this far apart.
     """
 
     resolution: Scalar
@@ -55,6 +56,7 @@ class Space:
     projection: Callable[[jax.Array], jax.Array] | None = static(default=None)
     probe_outside: bool = static(default=False)
     units: Units | None = None
+    spacing: jax.Array | None = None
 
     def _to_user(self, z: jax.Array) -> jax.Array:
         return z if self.units is None else self.units.to_user(z)
@@ -96,6 +98,7 @@ class Space:
         """``width``, or more where rounding would swallow it. An integer's spans ``grid`` cells."""
         least = 4 * smallest_reach(x, self.resolution) + float(jnp.finfo(x.dtype).tiny) ** 0.5
         if self.integer is not None:
+            grid = grid if self.spacing is None else grid * self.spacing
             least = jnp.where(self.integer, jnp.maximum(least, grid * self.cell(x)), least)
         return jnp.maximum(width, least)
 
@@ -134,6 +137,8 @@ class Space:
     def _whole_ends(self, x: jax.Array, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Discrete SPSA probes the whole numbers next to ``x``, or further out for a long reach."""
         cell = self.cell(x)
+        if self.spacing is not None:
+            reach = jnp.maximum(reach, cell * self.spacing / 2)
         extra = jnp.maximum(jnp.ceil(reach / cell) - 1, 0) * cell
         low, high = jnp.floor(self._to_user(x - extra)), jnp.floor(self._to_user(x + extra)) + 1
         if self.lower is not None and self.upper is not None:

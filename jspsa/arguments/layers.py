@@ -30,7 +30,7 @@ def read_layers(
     count, region = options.constraint_count, None
     is_checked = start is not None and not is_traced(start)
     if constraints is not None:
-        region = constraints.region(layout)
+        region = constraints.region(layout, space.integer)
     is_log: Any = np.zeros(layout.size, bool) if coordinates is None else coordinates.is_log
 
     def behind(method: Method) -> Method:

@@ -155,12 +155,17 @@ class _OnHost:
     def _of_bytes(self, message: Any) -> np.ndarray:
         dtype, size = self._layout.dtype, self._layout.size
         pairs = np.ascontiguousarray(message).view(dtype).reshape(-1, 2, size).astype(float)
+        pairs, places = np.unique(pairs, axis=0, return_inverse=True)  # Methods repeat points.
         rows = np.full((len(pairs), *self._shape), np.nan, dtype)
         for index in np.flatnonzero(np.isfinite(pairs).all(axis=(1, 2))):
             # Outside its domain, `math` raises where NumPy returns NaN, which counts as infeasible.
             with contextlib.suppress(ArithmeticError, ValueError):
                 rows[index] = self._function.rows(self._layout, *pairs[index])
-        return rows.view(np.uint8).reshape(*message.shape[:-3], *self._shape, dtype.itemsize)
+        return (
+            rows[places.ravel()]
+            .view(np.uint8)
+            .reshape(*message.shape[:-3], *self._shape, dtype.itemsize)
+        )
 
 
 def _seen_in(layout: Layout, dtype: Any) -> Layout:

@@ -13,6 +13,7 @@ from jspsa._core.digests import digest
 from jspsa._core.layout import Layout
 from jspsa._core.space import Space
 from jspsa.constraints.functions import ConstraintFunction, dense
+from jspsa.constraints.lattice import lattice_of
 from jspsa.constraints.region import Region
 
 # A repair keeps two square matrices for each point.
@@ -44,7 +45,7 @@ class KnownConstraints:
 
     parts: tuple[_Constraint, ...]
 
-    def region(self, layout: Layout) -> Region:
+    def region(self, layout: Layout, integer: Any = None) -> Region:
         matrix, lower, upper = self.stacked(layout)
         picks = np.concatenate([np.flatnonzero(np.isfinite(side)) for side in (upper, lower)])
         signs = np.where(np.arange(picks.size) < np.isfinite(upper).sum(), 1, -1)
@@ -52,6 +53,7 @@ class KnownConstraints:
             [np.full(at.stop - at.start, float(jnp.finfo(t).eps)) for at, t in layout.by_leaf()]
         )
         limits = np.where(signs > 0, upper[picks], -lower[picks])
+        equalities = matrix[(lower == upper)[: len(matrix)]]
         return Region(
             matrix=matrix.astype(layout.dtype),  # type: ignore[arg-type]
             functions=tuple(p.source.linearized(layout) for p in self.parts if not p.is_linear),
@@ -60,6 +62,7 @@ class KnownConstraints:
             limits=limits.astype(layout.dtype),  # type: ignore[arg-type]
             is_equality=(lower == upper)[picks],
             resolution=resolution.astype(layout.dtype),  # type: ignore[arg-type]
+            lattice=None if integer is None else lattice_of(equalities, integer, layout.dtype),
         )
 
     def broken(self, layout: Layout, x: np.ndarray, space: Space) -> str | None:

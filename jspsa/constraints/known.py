@@ -165,6 +165,9 @@ class ConfinedMethod(Method):
     name: str
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
+        if (lattice := self.region.lattice) is not None:
+            space = dataclasses.replace(task.space, spacing=lattice.spacing())  # type: ignore[arg-type]
+            task = dataclasses.replace(task, space=space)
         phases = versioned(self.inner.plan(task), task)
         return tuple(
             ConfinedPhase(

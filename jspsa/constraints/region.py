@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jspsa._core.space import Space
 from jspsa._core.structs import choose, static, struct
+from jspsa.constraints.lattice import Lattice
 from jspsa.constraints.polytope import shortest_move
 from jspsa.estimators.hessian import product
 
@@ -77,6 +78,7 @@ class Region:
     limits: jax.Array
     is_equality: jax.Array
     resolution: jax.Array
+    lattice: Lattice | None = None
 
     def linearized(
         self, x: jax.Array, widths: jax.Array, space: Space
@@ -105,7 +107,12 @@ class Region:
         repair = self._settled if space.integer is None else self._on_grid
 
         def retreat(now: _Search) -> _Search:
-            box = _Box(now.memory, space.lower, space.upper)  # type: ignore[arg-type]
+            start = now.memory
+            if self.lattice is not None:
+                is_known = jnp.isfinite(anchor).all()
+                start = jnp.where(is_known, self.lattice.rounded(start, anchor), start)
+                start = jnp.clip(start, space.lower, space.upper)
+            box = _Box(start, space.lower, space.upper)  # type: ignore[arg-type]
             point, holds, stride = repair(box, widths, space, now.is_open)
             # After a crawl it is quicker to begin again, two of its steps from the anchor.
             away = now.memory - anchor

@@ -67,8 +67,7 @@ class Search(Phase):
     def _candidate(self, key: jax.Array, state: SearchState) -> jax.Array:
         deviation = state.step * state.scales
         if self.space.integer is not None:
-            least = _SMALLEST_GRID_STEP * self.space.cell(state.x)
-            deviation = jnp.maximum(deviation, jnp.where(self.space.integer, least, 0))
+            deviation = self.space.resolvable(state.x, deviation, _SMALLEST_GRID_STEP)
         move = deviation * jax.random.normal(key, state.x.shape, state.x.dtype)
         return self.space.snap(self.space.project(state.x + move))
 
