@@ -53,7 +53,7 @@ class Layout:
         devices = {device for place in self.places if place for device in place.device_set}
         return devices.pop() if len(devices) == 1 else None
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
@@ -86,6 +86,12 @@ class Layout:
         """The pytree that the objective gets. Leading axes of ``flat`` stay in front."""
         tree = self._unflatten(flat, self.seen_dtypes)
         return self._dressed(tree, "for_objective") if isinstance(flat, np.ndarray) else tree
+
+    def points_in(self, row: Any) -> tuple[PyTree, ...]:
+        """The objective's first arguments. The row of a paired measurement holds two points."""
+        if row.shape[-1] == self.size:
+            return (self.for_objective(row),)
+        return self.for_objective(row[..., : self.size]), self.for_objective(row[..., self.size :])
 
     def like_start(self, tree: PyTree) -> PyTree:
         """One point from :meth:`for_result`, with the labels, classes and devices of ``x0``."""

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core.signatures import signature_of
+
+_ONLY_THE_LOSS = "Return only the loss, or pass `residuals=True` for a vector of residuals."
 
 
 def _parameters(fun: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -55,8 +58,13 @@ def accepted_keywords(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict
 class Caller:
     """Calls ``fun`` with its key or seed in the right place among the other arguments.
 
-    A class rather than a closure, so that executors can send it to other processes. ``sign``
-    and ``with_constraints`` are for whoever reads its output: a call returns what ``fun`` does.
+    A class rather than a closure, so that executors can send it to other processes.
+
+    Attributes:
+        sign: For whoever reads the output, which keeps the user's sign.
+        returns_pair: Whether a call returns ``(loss, values)``.
+        convert: Turns what ``fun`` returns into that, or into a loss.
+        paired: Whether ``fun`` takes two points.
     """
 
     def __init__(
@@ -64,12 +72,15 @@ class Caller:
         fun: Callable[..., Any],
         randomness: str | None = "key",
         sign: int = 1,
-        with_constraints: bool = False,
+        returns_pair: bool = False,
+        convert: Callable[[Any], Any] | None = None,
+        paired: bool = False,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"The objective must be a function, but got {fun!r}.")
         parameters = _parameters(fun)
-        self.fun, self.sign, self.with_constraints = fun, sign, with_constraints
+        self.fun, self.sign, self.returns_pair = fun, sign, returns_pair
+        self.convert, self.paired = convert, paired
         self.name = randomness if randomness in parameters else None
         self.position: int | None = None
         self.by_position = False
@@ -80,6 +91,10 @@ class Caller:
                 self.position = list(parameters).index(self.name)
 
     def __call__(self, randomness: Any, /, *args: Any, **keywords: Any) -> Any:
+        output = self._output(randomness, args, keywords)
+        return output if self.convert is None else self.convert(output)
+
+    def _output(self, randomness: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         if self.name is None:
             return self.fun(*args, **keywords)
         if self.position is not None and (self.by_position or self.position < len(args)):
@@ -99,7 +114,7 @@ class NotScalarError(TypeError, ValueError):
     """The objective returned something other than one real number."""
 
 
-def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
+def check_scalar(value: Any, advice: str = _ONLY_THE_LOSS) -> None:
     if isinstance(value, int | float):
         return
     if not (hasattr(value, "shape") and hasattr(value, "dtype")):
@@ -109,7 +124,8 @@ def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
     if np.prod(value.shape) != 1:
         raise NotScalarError(
             f"The objective must return a scalar, but returned an array of shape {value.shape}. "
-            "Reduce it, with a sum or a mean for example."
+            "If its entries are residuals, pass `residuals=True`; else reduce it, with a sum or a "
+            "mean for example."
         )
     if "complex" in str(value.dtype):
         raise NotScalarError(
@@ -118,7 +134,7 @@ def check_scalar(value: Any, advice: str = "Return only the loss.") -> None:
         )
 
 
-def as_measurement(value: Any, advice: str = "Return only the loss.") -> jax.Array:
+def as_measurement(value: Any, advice: str = _ONLY_THE_LOSS) -> jax.Array:
     """An objective's output as a scalar in float32 or better."""
     check_scalar(value, advice)
     value = jnp.asarray(value).reshape(())
@@ -167,6 +183,32 @@ def constraint_values(values: Any, xp: Any) -> Any:
 def check_constraint_count(found: int, wanted: int) -> None:
     if found != wanted:
         raise NotScalarError(
-            f"The run has {wanted} `noisy_constraints`, but a measurement holds {found} values. "
-            "Return one for each constraint every time, with NaN for one that failed."
+            f"The run has {wanted} `noisy_constraints` or `residuals`, but a measurement holds "
+            f"{found} values. Return as many every time, with NaN for one that failed."
         )
+
+
+def sum_of_squares(output: Any, *, batched: bool, keeps: bool) -> Any:
+    """The loss of a pytree of residuals. If it ``keeps`` them, ``(loss, residuals)``.
+
+    A method that gets the residuals can do without some, so the loss then leaves those out.
+    """
+    if isinstance(output, float) and math.isnan(output):
+        return output
+    leaves = jax.tree.leaves(output, is_leaf=lambda node: node is None)
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    arrays = [xp.asarray(leaf) for leaf in leaves if leaf is not None]
+    is_real = all(array.dtype.kind in "iuf" or array.dtype == jnp.bfloat16 for array in arrays)
+    if len(arrays) < len(leaves) or not is_real or not sum(array.size for array in arrays):
+        raise NotScalarError(
+            "With `residuals=True` the objective must return real numbers, as an array or a pytree "
+            f"of them, with NaN for one that is missing; but got {output!r}."
+        )
+    flat = xp.concatenate([array.reshape(*array.shape[:batched], -1) for array in arrays], -1)
+    flat = flat.astype(jnp.promote_types(flat.dtype, np.float32) if xp is jnp else float)
+    with np.errstate(over="ignore"):
+        if not keeps:
+            return (flat**2).sum(-1)
+        is_missing = xp.isnan(flat)
+        loss = (xp.where(is_missing, 0, flat) ** 2).sum(-1)
+    return xp.where(is_missing.all(-1), np.nan, loss), flat

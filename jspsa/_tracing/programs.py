@@ -84,8 +84,8 @@ class FlatObjective:
         caller, layout, supply = self._caller, self._layout, iter(arrays)
         leaves = [next(supply) if is_array(leaf) else leaf for leaf in self._leaves]
         args, keywords = jax.tree.unflatten(self._structure, leaves)
-        value = caller(key, layout.for_objective(x), *args, **keywords)
-        if caller.with_constraints:
+        value = caller(key, *layout.points_in(x), *args, **keywords)
+        if caller.returns_pair:
             return as_row(value, jnp).astype(layout.dtype).at[0].multiply(caller.sign)
         value = as_measurement(value).astype(layout.dtype)
         return value if caller.sign > 0 else -value
@@ -95,7 +95,8 @@ class FlatObjective:
         return identity_of(self._caller.fun, *self._leaves)
 
     def _shapes_with(self, arrays: list[Any]) -> list[jax.ShapeDtypeStruct]:
-        point = jax.ShapeDtypeStruct((self._layout.size,), self._layout.dtype)
+        size = self._layout.size * (1 + self._caller.paired)
+        point = jax.ShapeDtypeStruct((size,), self._layout.dtype)
         return [point, _key_shape(), *map(_shape_of, arrays)]
 
     def digest(self) -> Hashable:

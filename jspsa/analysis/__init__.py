@@ -4,6 +4,7 @@ from jspsa.analysis.comparing import compare
 from jspsa.analysis.comparison import Comparison, Curve, Entry, hessian_error
 from jspsa.analysis.curve_plots import plot_convergence, plot_hessian_error, plot_solvability
 from jspsa.analysis.point_plots import plot_paths, plot_spread, plot_sweep
+from jspsa.analysis.run_plot import plot_run
 from jspsa.analysis.summaries import Summary
 from jspsa.results.tables import Table
 
@@ -18,6 +19,7 @@ __all__ = [
     "plot_convergence",
     "plot_hessian_error",
     "plot_paths",
+    "plot_run",
     "plot_solvability",
     "plot_spread",
     "plot_sweep",

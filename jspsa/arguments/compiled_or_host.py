@@ -18,7 +18,7 @@ from jspsa._core.structs import PyTree
 from jspsa._tracing.effects import IN_PLACE
 from jspsa._tracing.programs import FlatObjective, NeedsHostError, TracedObjective
 from jspsa._tracing.traces import has_passed
-from jspsa.arguments.options import read_objective, resolve_method, with_counted_constraints
+from jspsa.arguments.options import read_objective, reconciled, resolve_method, with_counted_rows
 from jspsa.arguments.planning import plan_run
 from jspsa.arguments.trial import NOT_JAX, try_objective
 from jspsa.constraints.given import read_constraints
@@ -46,6 +46,7 @@ def prepare(
         runs: How many such runs will be made.
         was_compiled: How the checkpoint that is being resumed ran, if there is one.
     """
+    options = reconciled(options)
     caller = None if fun is None else read_objective(fun, options)
     method = resolve_method(options.method)
     if options.constraint_count != 0 and options.final_measurements in (0, 1):
@@ -163,7 +164,7 @@ class _Choice:
             return self._as_traced()
         if layout.dtype == float and not jax.enable_x64.value and self._platform() != "cpu":
             _tell_of_float64()
-        options = with_counted_constraints(self.options, objective)
+        options = with_counted_rows(self.options, objective)
         return dataclasses.replace(self._planned(layout, options), objective=objective)
 
     def _platform(self) -> str:
@@ -222,6 +223,7 @@ def _asked_for_host(caller: Caller, options: Options, traced: bool) -> str | Non
         "`jit=False` was passed": options.jit is not None and not options.jit,
         "`batched=True` was passed": options.batched,
         "an `executor` was passed": options.executor is not None,
+        "a `log` was asked for": options.log is not None,
         "it takes a `seed`": caller.name == "seed",
     }
     reason = next((text for text, holds in reasons.items() if holds), None)

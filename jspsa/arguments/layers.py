@@ -13,6 +13,7 @@ from jspsa._core.space import Space
 from jspsa.constraints.coordinates import Coordinates, framed
 from jspsa.constraints.given import KnownConstraints
 from jspsa.methods.base import Method
+from jspsa.methods.paired import FromRanges, PairedMethod
 from jspsa.run.options import Options
 
 # One low value from outside the constraints would remain such a method's answer.
@@ -42,15 +43,37 @@ def read_layers(
 
             _check_takes_multipliers(name)
             method = NoisyMethod(method, count or 1, name)
+        if options.paired:
+            method = FromRanges(method, _known_widths(method, layout, space, coordinates), name)
         method = framed(method, coordinates)
         if region is not None:
             from jspsa.constraints.known import ConfinedMethod  # Likewise.
 
             probes_outside = space.probe_outside and name not in _KEEP_THEIR_BEST_POINT
             method = ConfinedMethod(method, region, is_log, is_checked, probes_outside, name)
-        return method
+        return PairedMethod(method, name) if options.paired else method
 
     return behind
+
+
+def _known_widths(
+    method: Method, layout: Layout, space: Space, coordinates: Coordinates | None
+) -> Any:
+    """For a paired run: which parameters have a size of their own, where bounds give the rest."""
+    is_sized = np.zeros(layout.size, bool) if coordinates is None else coordinates.size > 0
+    is_log = False if coordinates is None else coordinates.is_log
+    has_gains = (
+        getattr(method, "c", None) is not None or getattr(method, "scales", None) is not None
+    )
+    if not (has_gains or is_traced(space)):
+        is_boxed = space.lower is not None and np.isfinite(np.asarray(space.upper) - space.lower)
+        is_known = is_sized | is_log | is_boxed
+        if not is_known.all():
+            raise ValueError(
+                "Differences alone do not show how far to probe, so with `paired=True` parameter "
+                f"{np.argmin(is_known)} needs finite `bounds` or `scales`."
+            )
+    return is_sized
 
 
 def _check_takes_multipliers(name: str) -> None:

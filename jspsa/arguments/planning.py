@@ -56,7 +56,11 @@ def plan_run(
         def flatten(name: str, value: PyTree) -> Any:
             return layout.per_parameter(name, value).astype(layout.dtype)
 
-        task = Task(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten)
+        task = Task(
+            *(layout.size, layout.dtype, space, budget, steps, bool(options.crn), flatten),
+            workers=int(options.workers or 1),
+            residuals=(options.row_count or 1) if options.keeps_residuals else 0,
+        )
         layers = read_layers(layout, start, space, options, coordinates, constraints)
         plan = plan_with(layers(method), task, options)
     check_result_size(layout, runs, plan.history_size(options.history))

@@ -58,15 +58,15 @@ def try_objective(setup: Setup, start: np.ndarray, *, offer_jax: bool) -> Verdic
     watch = Watch(objective.caller.fun, objective.args)
 
     def call(index: int, *, as_jax: bool = False) -> _Reply:
-        x, args = objective.layout.for_objective(points[index]), objective.args
+        x, args = objective.layout.points_in(points[index]), objective.args
         if as_jax:
             x, args = jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, (x, args))
         try:
             with watch.call():
-                output = objective.caller(randomness[index], x, *args)
+                output = objective.caller(randomness[index], *x, *args)
         except (Exception, KeyboardInterrupt) as error:
             return _Reply(error=error)
-        return _Reply(output, telling_part(output) if objective.caller.with_constraints else output)
+        return _Reply(output, telling_part(output) if objective.caller.returns_pair else output)
 
     def may_be_jax(reply: _Reply) -> bool:
         return isinstance(reply.value, jax.Array) or (offer_jax and _is_numpy(reply.value))

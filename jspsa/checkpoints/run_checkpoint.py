@@ -1,6 +1,7 @@
 """Saves a run part-way, and resumes it."""
 
 import contextlib
+import functools
 import glob
 import hashlib
 import os
@@ -20,6 +21,7 @@ from jspsa._core.archive import (
 from jspsa._core.notices import notify
 from jspsa._core.structs import PyTree
 from jspsa.checkpoints import migration
+from jspsa.checkpoints.extension import Extension, as_first_planned, extension_of, has_iterated
 from jspsa.checkpoints.format_1 import Spent, released_plan
 from jspsa.checkpoints.lock import locked
 from jspsa.checkpoints.matching import check_same_run, stored_arguments
@@ -29,10 +31,12 @@ from jspsa.run.plan import Plan
 from jspsa.run.stepping import Answer, Tally, begin
 from jspsa.run.stop_rules import RuleState, StoppableRun
 from jspsa.run.trend import Trend
+from jspsa.run.trials import Trials
 
 _KIND = "checkpoint"
 #: 2 added ``args_values`` to the arguments, the trend to the tallies, and ``origin``.
-#: 3 added what the functions among the arguments compute.
+#: 3 added what the functions among the arguments compute; and ``trials``, ``course``,
+#: ``last_iteration`` and ``extension``.
 _FORMAT_VERSION = 3
 #: Saving waits this many times its own duration, so that it takes a twentieth of the run at most.
 PAUSE_FACTOR = 20
@@ -52,6 +56,7 @@ class Checkpoint:
         self._version = _FORMAT_VERSION
         #: For a run that began in format 1 on another plan: where it left that plan, if it did.
         self._origin: dict[str, Any] | None = None
+        self._extension: Extension | None = None
         self._next_save, self._has_warned = 0.0, False
 
     def locked(self) -> contextlib.AbstractContextManager[None]:
@@ -67,9 +72,14 @@ class Checkpoint:
             self._saved = saved
             return bool(saved["arguments"]["compiled"])
 
-    def attach(self, run: StoppableRun) -> None:
+    def attach(self, run: StoppableRun, trials: Trials | None = None) -> None:
         """Resume ``run`` from what was loaded, or begin its file."""
-        self.run, self._arguments = run, stored_arguments(run.setup)
+        self.run, self._trials = run, trials
+        first = run.setup
+        if self._saved is not None and self._version > 1:
+            with reading(self.path, _KIND):
+                first = as_first_planned(run.setup, self._saved)
+        self._first, self._arguments = first, stored_arguments(first)
         remove_leftovers(self.path.parent, glob.escape(self.path.name))
         if self._saved is None:
             self.save()  # A path that cannot be written should fail before the run is under way.
@@ -105,26 +115,32 @@ class Checkpoint:
     def save(self) -> None:
         started = time.monotonic()
         position, rules, pending = self.run.position, self.run.rules, self.run.pending
+        last = self.run.last_iteration
         if rules.ending in _PAUSES:
             position, pending = position._replace(estimate=None), {}
             rules = rules._replace(ending=Status.RUNNING)
         content = {
             "arguments": self._arguments,
-            "t": position.t,
-            "phase_index": position.phase_index,
-            "entry": position.entry.without_trend(),
-            "carry": _by_name(position.carry),
+            **_stored_position(position),
             "estimate": None if position.estimate is None else _by_name(position.estimate),
             "history": list(position.history),
             "rules": rules._replace(ending=int(rules.ending)),  # type: ignore[arg-type]
             "pending": pending,
             "origin": self._origin,
+            "trials": self._stored_trials(),
+            "course": self.run.course.stored(),
+            "discarded": self.run.discarded,
+            "extension": self._extension,
+            "last_iteration": last and _stored_position(last),
         }
         write_archive(self.path, _KIND, _FORMAT_VERSION, content)
         self._next_save = started + PAUSE_FACTOR * (time.monotonic() - started)
 
+    def _stored_trials(self) -> Any:
+        return self._trials and self._trials.stored(_by_name)
+
     def _resume(self, saved: dict[str, Any]) -> None:
-        run = self.run
+        run, setup = self.run, self.run.setup
         released = released_plan(run.setup) if self._version == 1 else None
         changed = {} if released is None else migration.released_arguments(run.setup, released)
         check_same_run(self.path, saved["arguments"], self._arguments | changed)
@@ -135,12 +151,27 @@ class Checkpoint:
         self._origin = saved.get("origin")
         if self._origin is not None:
             migration.follow(run, self._origin)
+        elif self._first is not setup:
+            self._extension = extension_of(saved, self._first)
+            self._extension.apply(run, self._first)
         run.restore(self._position(saved))
         if saved["estimate"] is not None:
             blank = run.sample(run.final_measurements, 0).carry
             run.position = run.position._replace(estimate=self._refill(blank, saved["estimate"]))
         run.rules = RuleState(**saved["rules"] | {"ending": Status(saved["rules"]["ending"])})
-        run.pending = saved["pending"]
+        run.pending, run.discarded = saved["pending"], saved.get("discarded", 0)
+        run.course.restore(saved.get("course"))
+        if last := saved.get("last_iteration"):
+            run.last_iteration = self._position(last | {"history": []})
+        if self._trials is not None and saved.get("trials"):
+            self._trials.restore(
+                saved["trials"], functools.partial(self._refill, run.position.carry)
+            )
+        budget = setup.options.budget
+        if self._extension is not None and budget is not None and self._extension.budget < budget:
+            if self._trials is not None and has_iterated(run):
+                self._trials.forget()
+            self._extension = self._extension.raised(run, self._first, budget)
 
     def _migrated(self, saved: dict[str, Any], released: Plan) -> dict[str, Any]:
         run, index = self.run, saved["phase_index"]
@@ -184,6 +215,11 @@ def _from_format_1(saved: dict[str, Any], run: StoppableRun) -> dict[str, Any]:
     trend = _by_name({"tally": {"trend": blank}})
     carries = {name: saved[name] and saved[name] | trend for name in ("carry", "estimate")}
     return saved | carries | {"rules": saved["watch"]}
+
+
+def _stored_position(position: Position) -> dict[str, Any]:
+    entry, carry = position.entry.without_trend(), _by_name(position.carry)
+    return {"t": position.t, "phase_index": position.phase_index, "entry": entry, "carry": carry}
 
 
 def _by_name(tree: PyTree) -> dict[str, Any]:

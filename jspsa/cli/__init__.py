@@ -7,10 +7,10 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from jspsa._version import __version__
-from jspsa.cli import bench, compare, demo, ecg, study
+from jspsa.cli import bench, compare, demo, ecg, study, tune
 from jspsa.cli.cache import use_compilation_cache
 
-_COMMANDS = (demo, study, compare, ecg, bench)
+_COMMANDS = (demo, tune, study, compare, ecg, bench)
 _BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
 
 
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         use_compilation_cache()
     try:
         with _showing_finished_rows():
-            arguments.run(arguments)
+            status = arguments.run(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("jspsa: interrupted", file=sys.stderr)
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         words = " ".join([str(error), *notes]).split()
         print("jspsa: error:", *words, file=sys.stderr)
         return _BAD_INPUT
-    return 0
+    return status or 0
 
 
 @contextlib.contextmanager

@@ -14,7 +14,7 @@ from jspsa._core.checks import array_module
 from jspsa._core.space import Space
 from jspsa._core.structs import PyTree, struct
 from jspsa.methods.base import Method, Phase, Settings, Task
-from jspsa.methods.wrapper import PhaseWrapper
+from jspsa.methods.wrapper import PhaseWrapper, told
 
 
 class Frame(NamedTuple):
@@ -131,10 +131,16 @@ class FramedPhase(PhaseWrapper):
         point = self._placed(state.frame).ask_one(key, k, state.inner, index)
         return self.coordinates.to_user(state.frame, point)
 
-    def tell(
-        self, key: jax.Array, k: jax.Array, state: FramedState, values: jax.Array
+    def tell_late(
+        self,
+        key: jax.Array,
+        k: jax.Array,
+        asked: FramedState,
+        state: FramedState,
+        values: jax.Array,
     ) -> FramedState:
-        return state._replace(inner=self._placed(state.frame).tell(key, k, state.inner, values))
+        inner = told(self._placed(state.frame), key, k, asked.inner, state.inner, values)
+        return state._replace(inner=inner)
 
     def answer(self, state: FramedState) -> jax.Array:
         x = self.coordinates.to_user(state.frame, self._placed(state.frame).answer(state.inner))
@@ -161,18 +167,22 @@ def framed(method: Method, coordinates: Coordinates | None) -> Method:
     return method if coordinates is None else _FramedMethod(method, coordinates, method.name)
 
 
-def hessian_for_user(
+def derivatives_for_user(
     settings: dict[str, Any], x: Any, coordinates: Coordinates | None, sign: int
 ) -> dict[str, Any]:
-    """``settings`` with the Hessian of the user's objective, over the user's parameters.
+    """``settings`` with the Hessian, the Jacobian and the standard errors in the user's terms.
 
-    On a log scale this drops a term in the gradient, which is zero at an inner optimum.
+    On a log scale the Hessian drops a term in the gradient, which is zero at an inner optimum.
     """
-    if "hessian" not in settings or (coordinates is None and sign == 1):
+    if sign < 0 and "hessian" in settings:
+        settings = settings | {"hessian": -settings["hessian"]}
+    if coordinates is None or "unit" not in settings:
         return settings
-    hessian = sign * settings["hessian"]
-    if coordinates is not None:
-        xp = array_module(x)
-        slope = settings["unit"] * xp.where(xp.broadcast_to(coordinates.is_log, x.shape), x, 1)
-        hessian = hessian / slope[..., :, None] / slope[..., None, :]
-    return settings | {"hessian": hessian}
+    xp = array_module(x)
+    slope = settings["unit"] * xp.where(xp.broadcast_to(coordinates.is_log, x.shape), x, 1)
+    changes = {
+        "hessian": lambda hessian: hessian / slope[..., :, None] / slope[..., None, :],
+        "jacobian": lambda jacobian: jacobian / slope[..., None, :],
+        "x_se": lambda errors: errors * slope,
+    }
+    return settings | {name: f(settings[name]) for name, f in changes.items() if name in settings}

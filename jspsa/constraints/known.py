@@ -21,7 +21,7 @@ from jspsa.constraints.region import Region
 from jspsa.methods.base import Method, Phase, Settings, Task
 from jspsa.methods.calibration.survey import Survey
 from jspsa.methods.user_code import versioned
-from jspsa.methods.wrapper import PhaseWrapper, unwrapped
+from jspsa.methods.wrapper import PhaseWrapper, told, unwrapped
 
 # The penalty's slope rises to this many times the loss's, at so many probe sizes outside.
 _PULL, _FAR = 1.5, 4
@@ -124,12 +124,17 @@ class ConfinedPhase(PhaseWrapper):
         is_left = self._are_left_alone(state, self.inner.ask(key, k, state.inner))
         return jnp.where(is_left, point, self._repaired(state, point))
 
-    def tell(
-        self, key: jax.Array, k: jax.Array, state: ConfinedState, values: jax.Array
+    def tell_late(
+        self,
+        key: jax.Array,
+        k: jax.Array,
+        asked: ConfinedState,
+        state: ConfinedState,
+        values: jax.Array,
     ) -> ConfinedState:
         if self.iterates:
-            state, values = self._penalized(self.inner.ask(key, k, state.inner), state, values)
-        inner = self.inner.tell(key, k, state.inner, values)
+            state, values = self._penalized(self.inner.ask(key, k, asked.inner), state, values)
+        inner = told(self.inner, key, k, asked.inner, state.inner, values)
         if isinstance(unwrapped(self.inner), Survey):  # It stays put, and a repair compiles slowly.
             return state._replace(inner=inner)
         wanted = self.inner.answer(inner)

@@ -1,5 +1,7 @@
 """Measurements that are rows: the loss, and then a value for each noisy constraint."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -40,3 +42,16 @@ class RowSample(Sample):
         self, key: jax.Array, k: jax.Array, state: SampleState, values: jax.Array
     ) -> SampleState:
         return SampleState(state.x, *mean_and_error(values))
+
+
+@struct
+class ResidualSample(RowSample):
+    """For a loss and its residuals, each of which may be missing by itself."""
+
+    takes_partial_rows: ClassVar[bool] = True
+
+    def tell(
+        self, key: jax.Array, k: jax.Array, state: SampleState, values: jax.Array
+    ) -> SampleState:
+        means, errors = jax.vmap(mean_and_error, 1)(values[:, :, None])
+        return SampleState(state.x, means[:, 0], errors[:, 0])

@@ -12,7 +12,7 @@ from jspsa._core.keys import KeyLike
 from jspsa._core.layout import read_start
 from jspsa._core.structs import PyTree
 from jspsa._tracing.programs import FlatObjective, TracedObjective
-from jspsa.arguments.options import read_objective, with_counted_constraints
+from jspsa.arguments.options import read_objective, reconciled, with_counted_rows
 from jspsa.arguments.planning import plan_run
 from jspsa.constraints.given import read_constraints
 from jspsa.methods.base import Method
@@ -39,6 +39,8 @@ def kernel(
     integer: PyTree = None,
     constraints: Any = None,
     noisy_constraints: bool | int = False,
+    residuals: bool | int = False,
+    paired: bool = False,
     probe_outside: bool = False,
     crn: bool = False,
     final_measurements: int | None = None,
@@ -53,6 +55,7 @@ def kernel(
         x0: Gives the structure, shapes and dtypes of the parameters. Its values are not used,
             except that the functions of ``constraints`` are tried there.
         noisy_constraints: Pass their number if ``fun`` needs arguments of ``step``.
+        residuals: Likewise.
         final_measurements: The kernel makes no final estimate, but leaves as much of ``budget``
             for one as ``minimize`` does. Pass 0 to spend it all on steps.
 
@@ -67,7 +70,7 @@ def kernel(
     >>> bool(jnp.allclose(kernel.answer(state), 3, atol=0.01))
     True
     """
-    options = Options.among(locals())
+    options = reconciled(Options.among(locals()))
     caller = read_objective(fun, options)
     if caller.name == "seed":
         raise ValueError(
@@ -76,15 +79,13 @@ def kernel(
         )
     layout, example = read_start(jax.tree.map(_placeholder, x0), traced=True)
     known = read_constraints(constraints, layout, example, probe_outside)
-    if options.constraint_count is None:
+    if options.row_count is None:
         try:
-            options = with_counted_constraints(
-                options, FlatObjective(caller, layout, args).traced()
-            )
+            options = with_counted_rows(options, FlatObjective(caller, layout, args).traced())
         except TypeError as error:
             error.add_note(
                 "jspsa: if the objective needs arguments of `step`, pass the number of its "
-                "constraints as `noisy_constraints`."
+                "constraints as `noisy_constraints`, or of its residuals as `residuals`."
             )
             raise
     setup = plan_run(layout, None, options, known, traced=True)
@@ -133,7 +134,7 @@ class Kernel:
         )
         objective = FlatObjective(caller, layout, (*options.args, *args), keywords).traced()
         # Planned again, in case a variable that a schedule or a projection reads has changed.
-        options = with_counted_constraints(options, objective)
+        options = with_counted_rows(options, objective)
         setup = plan_run(layout, None, options, self._setup.constraints, traced=True)
         with setup.scope():
             return _packed(_step(setup.kernel, objective, self._unpacked(state)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -22,6 +23,8 @@ from jspsa.run.options import Options
 from jspsa.run.progress import ProgressBar
 from jspsa.run.report import result_of
 from jspsa.run.stop_rules import StoppableRun
+from jspsa.run.trial_loop import measure_trials
+from jspsa.run.trials import Trials
 
 if TYPE_CHECKING:
     from jspsa.checkpoints.run_checkpoint import Checkpoint
@@ -45,12 +48,15 @@ def minimize(
     integer: PyTree = None,
     constraints: Any = None,
     noisy_constraints: bool | int = False,
+    residuals: bool | int = False,
+    paired: bool = False,
     probe_outside: bool = False,
     crn: bool = False,
     jit: bool | None = None,
     batched: bool | str = False,
     batch_size: int | None = None,
     executor: Executor | None = None,
+    workers: int | None = None,
     measurement_timeout: float | None = None,
     history: int | Sequence[int] | None = None,
     final_measurements: int | None = None,
@@ -59,6 +65,7 @@ def minimize(
     max_time: float | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    log: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Minimize a noisy function from its values alone.
@@ -90,6 +97,10 @@ def minimize(
             which are known and cheap to compute. A start that breaks them is moved.
         noisy_constraints: True, or how many there are: ``fun`` returns ``(loss, values)``, and
             each value's mean must be at most 0.
+        residuals: True, or how many there are: ``fun`` returns an array or a pytree of them, and
+            the loss is their sum of squares.
+        paired: ``fun(x, rival)`` measures ``loss(x) - loss(rival)``. Each parameter needs
+            ``bounds`` or ``scales``, and ``result.fun`` compares the answer with the start.
         probe_outside: Let the objective be measured outside the feasible set.
         crn: Common random numbers: the probes of an iteration share their key or seed.
         jit: Compile the objective (True), call it from the host (False), or compile it only if
@@ -99,6 +110,8 @@ def minimize(
             shows that it changes their values, and ``"iteration"`` never does.
         batch_size: The most points in one call of a batched ``fun``.
         executor: A ``concurrent.futures`` executor that measures an iteration's points in parallel.
+        workers: Keep this many measurements under way in ``executor``, across iterations, so that
+            none waits for the slowest. The result then depends on the order of their arrival.
         measurement_timeout: Seconds after which a measurement in ``executor`` counts as failed.
         history: Keep the answer at the start and at this many even intervals; or at the listed
             counts, which are measurements with ``budget`` and iterations with ``steps``.
@@ -108,9 +121,12 @@ def minimize(
         target: Stop once the loss is two standard errors past this. Each check takes 4
             measurements. Checks come every 50 measurements, and 200 times a run at most.
         max_time: Stop after this many seconds, even if a worker of ``executor`` hangs.
-        callback: Gets the :class:`Result` so far after each iteration. It stops the run by
-            returning True or raising ``StopIteration``.
-        checkpoint: A file that keeps the progress. The same call resumes from it.
+        callback: Gets the :class:`Result` so far after each iteration, with the mean of the latest
+            measurements as ``fun``. It stops the run by returning True or raising
+            ``StopIteration``.
+        checkpoint: A file that keeps the progress. The same call resumes from it, and one with a
+            larger ``budget`` goes on.
+        log: A CSV file to which each measurement is appended as it arrives.
         progress: Show a bar. Default: on long runs, in a terminal or notebook.
 
     >>> import jax, jax.numpy as jnp, jspsa
@@ -138,9 +154,11 @@ def minimize(
         with applied(on_device(setup.layout.device)):
             run = StoppableRun(setup, max_time=max_time, wants_to_stop=rule)
             run.pending = dict(setup.trial.values)
+            has_trials = workers is not None or log is not None
+            trials = Trials(run) if has_trials else None
             if saved is not None:
-                saved.attach(run)
-            result = _finish(run, saved, progress)
+                saved.attach(run, trials)
+            result = _finish(run, trials, saved, progress)
     if rule is not None:
         rule.changes.check()
     return result
@@ -152,7 +170,9 @@ def _checkpoint_at(path: str | os.PathLike[str]) -> "Checkpoint":
     return Checkpoint(path)
 
 
-def _finish(run: StoppableRun, saved: "Checkpoint | None", progress: bool | None) -> Result:
+def _finish(
+    run: StoppableRun, trials: Trials | None, saved: "Checkpoint | None", progress: bool | None
+) -> Result:
     """Drive the run to its end. However that comes, the progress is saved and handed over."""
     setup, ending = run.setup, None
     total = setup.plan.measurements(setup.plan.length)
@@ -160,7 +180,8 @@ def _finish(run: StoppableRun, saved: "Checkpoint | None", progress: bool | None
         if setup.trial.failure is not None:
             raise setup.trial.failure
         with ProgressBar(setup.method.name, total, not setup.traced and progress) as bar:
-            for measurements in run.drive(driver_for(setup, setup.layout.device)):
+            driver = driver_for(setup, setup.layout.device)
+            for measurements in run.drive(driver) if trials is None else measure_trials(trials):
                 bar.advance(measurements)
                 if saved is not None:
                     saved.save_if_due()
@@ -178,7 +199,7 @@ def _finish(run: StoppableRun, saved: "Checkpoint | None", progress: bool | None
 
 def _hand_over(error: BaseException, run: StoppableRun, saved: "Checkpoint | None") -> None:
     problem = None if saved is None else saved.try_to_save()
-    if run.position.t or run.pending:
+    if run.position.t or run.pending or run.asked:
         vars(error).setdefault("result", result_of(run, Status.ERROR))
         where = "" if saved is None or problem else f", and the same call resumes from {saved.path}"
         error.add_note(f"jspsa: this exception's `result` holds the progress so far{where}.")
@@ -186,27 +207,18 @@ def _hand_over(error: BaseException, run: StoppableRun, saved: "Checkpoint | Non
         error.add_note(problem)
 
 
-@dataclasses.dataclass(frozen=True)
-class WithLatestMean:
-    """A callback whose results have the mean of the last iteration's measurements as ``fun``."""
-
-    callback: Callable[[Result], Any]
-
-    def __call__(self, result: Result) -> Any:
-        return self.callback(result)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class _CallbackRule:
     """Calls the user's callback, and says whether that wants the run to stop."""
 
     callback: Callable[[Result], Any]
     changes: ChangeCheck
+    loss: float = math.nan
 
     def __call__(self, run: StoppableRun) -> bool:
-        result = result_of(run, Status.RUNNING)
-        if isinstance(self.callback, WithLatestMean):
-            result = dataclasses.replace(result, fun=run.latest_mean())
+        if not run.setup.options.paired and not math.isnan(latest := run.latest_mean()):
+            self.loss = latest
+        result = dataclasses.replace(result_of(run, Status.RUNNING), fun=self.loss)
         try:
             reply = self.callback(result)
         except StopIteration:

@@ -51,6 +51,8 @@ def replicate(
     integer: PyTree = None,
     constraints: Any = None,
     noisy_constraints: bool | int = False,
+    residuals: bool | int = False,
+    paired: bool = False,
     probe_outside: bool = False,
     crn: bool = False,
     jit: bool | None = None,

@@ -17,7 +17,7 @@ from jspsa._core.checks import check_choice, check_positive, is_traced
 from jspsa._core.keys import KeyLike, as_key
 from jspsa._core.objective import Caller, as_measurement
 from jspsa._core.structs import PyTree, Scalar, static, struct
-from jspsa.estimators.gradient import per_reach
+from jspsa.estimators.gradient import CycledSigns, per_reach
 from jspsa.estimators.measuring import measure_points
 from jspsa.estimators.probed import Probed
 from jspsa.perturbations import Perturbation, as_perturbation, rademacher
@@ -72,6 +72,10 @@ class HessianEstimator(abc.ABC):
     @abc.abstractmethod
     def draw(self, key: jax.Array, like: jax.Array) -> Directions:
         """The random directions of one estimate."""
+
+    def draw_in_step(self, count: jax.Array, key: jax.Array, like: jax.Array) -> Directions:
+        """Those of step ``count`` of a run, which may be chosen to suit the steps before it."""
+        return self.draw(key, like)
 
     def probes(self, key: jax.Array, center: jax.Array, reach: Scalar) -> jax.Array:
         """The points to measure, one a row."""
@@ -145,6 +149,13 @@ class FourPoint(HessianEstimator):
 
     def draw(self, key: jax.Array, like: jax.Array) -> Directions:
         first, second = _two_signs(key, like)
+        return Directions(first, second, first, second)
+
+    def draw_in_step(self, count: jax.Array, key: jax.Array, like: jax.Array) -> Directions:
+        """The signs that measure the slope come in orthogonal cycles."""
+        cycled, cycle_key = CycledSigns(rademacher(), 1, True).in_step(count, key, like.size)
+        first = cycled.direction(cycle_key, like)
+        second = rademacher().sample(jax.random.fold_in(key, 1), like.shape, like.dtype)
         return Directions(first, second, first, second)
 
     def offsets(self, u: jax.Array, v: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jspsa._core.layout import read_start
 from jspsa._core.signatures import signature_of
 from jspsa.arguments.feasible import read_bounds
-from jspsa.drivers.minimize import WithLatestMean, minimize
+from jspsa.drivers.minimize import minimize
 from jspsa.interop.scipy_options import renamed, with_one_limit
 from jspsa.results.result import Result
 from jspsa.results.status import Status
@@ -58,7 +58,7 @@ def scipy_method(
     given, most_iterations = with_one_limit(start, given)
     watcher = _Watcher(callback, most_iterations)
     if callback is not None or most_iterations is not None:
-        given["callback"] = WithLatestMean(watcher) if watcher.wants_result else watcher
+        given["callback"] = watcher
     found = _converted(minimize(fun, start, **given))
     found.update(watcher.ending if found.success or watcher.ending is _STOPPED else {})
     return found

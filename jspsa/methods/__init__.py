@@ -6,6 +6,7 @@ from jspsa.methods import newton
 from jspsa.methods.auto import auto
 from jspsa.methods.base import Method, Phase, Task
 from jspsa.methods.first_order import fdsa, rdsa, spsa
+from jspsa.methods.least_squares import gauss_newton
 from jspsa.methods.localized_search import random_search
 from jspsa.methods.newton import newton_rdsa, newton_spsa, newton_spsa3
 from jspsa.methods.sinusoids import sinusoid
@@ -16,6 +17,7 @@ __all__ = [
     "Task",
     "auto",
     "fdsa",
+    "gauss_newton",
     "newton",
     "newton_rdsa",
     "newton_spsa",
@@ -31,6 +33,6 @@ FACTORIES: dict[str, Callable[..., Method]] = {
     factory.__name__: factory
     for factory in (
         *(auto, spsa, rdsa, fdsa, random_search),
-        *(newton_spsa, newton_spsa3, newton_rdsa, sinusoid),
+        *(newton_spsa, newton_spsa3, newton_rdsa, gauss_newton, sinusoid),
     )
 }

@@ -17,6 +17,8 @@ from jspsa._core.structs import PyTree
 
 Settings: TypeAlias = dict[str, jax.Array]
 
+_MEASUREMENTS_PER_REPEAT = 25
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -31,6 +33,9 @@ class Task:
         crn: Whether the measurements of one iteration share their random numbers.
         flatten: Turns ``(argument name, a scalar or a pytree like x0)`` into a flat vector.
         reserved: Measurements that the driver has kept back from the user's budget.
+        workers: How many measurements may be under way at once, across iterations.
+        extra: Measurements that were added to ``budget`` later. They only lengthen the run.
+        residuals: How many the objective returns to the method; 1 until that is known.
     """
 
     size: int
@@ -41,6 +46,19 @@ class Task:
     crn: bool
     flatten: Callable[[str, PyTree], Any]
     reserved: int = 0
+    workers: int = 1
+    extra: int = 0
+    residuals: int = 0
+
+    @property
+    def repeats(self) -> int:
+        """How often idle workers may repeat the points of an iteration that the next waits for."""
+        most = self.workers if self.budget is None else self.budget // _MEASUREMENTS_PER_REPEAT
+        return min(self.workers - 1, most)
+
+    def cost(self, phases: Sequence["Phase"]) -> int:
+        """The most measurements that ``phases`` make."""
+        return sum(p.steps * (p.num_points + (0 if p.overlaps else self.repeats)) for p in phases)
 
     def flatten_scales(self, scales: PyTree) -> Any:
         """The user's unit for each parameter, checked and flat."""
@@ -53,14 +71,14 @@ class Task:
         if self.budget is None:
             assert self.steps is not None
             return self.steps - sum(phase.steps for phase in after if phase.iterates)
-        spent = sum(phase.steps * phase.num_points for phase in after)
+        spent = self.cost(after)
         if self.budget - spent < num_points:
             raise ValueError(
                 f"`budget={self.budget + self.reserved}` is too small: one step takes "
                 f"{num_points} measurements, after {spent} to prepare it, and {self.reserved} go "
                 f"to the final estimate. Raise it to at least {spent + num_points + self.reserved}."
             )
-        return (self.budget - spent) // num_points
+        return (self.budget + self.extra - spent) // num_points
 
 
 class Cycle(NamedTuple):
@@ -88,6 +106,10 @@ class Phase(abc.ABC):
     handles_nonfinite: ClassVar[bool] = False
     #: Whether a step is so long a program that a few hundred take less time than compiling it.
     compiles_slowly: ClassVar[bool] = False
+    #: Whether an iteration may be asked for before the earlier ones are told. See ``tell_late``.
+    overlaps: ClassVar[bool] = False
+    #: Whether a measurement that is a row counts though some of its later entries are missing.
+    takes_partial_rows: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -105,6 +127,12 @@ class Phase(abc.ABC):
     @abc.abstractmethod
     def tell(self, key: jax.Array, k: jax.Array, state: PyTree, values: jax.Array) -> PyTree:
         """The next state, given a measurement at each point that ``ask`` returned."""
+
+    def tell_late(
+        self, key: jax.Array, k: jax.Array, asked: PyTree, state: PyTree, values: jax.Array
+    ) -> PyTree:
+        """Like ``tell``, for the points of the earlier state ``asked``."""
+        return self.tell(key, k, state, values)
 
     def ask_one(self, key: jax.Array, k: jax.Array, state: PyTree, index: jax.Array) -> jax.Array:
         """One row of ``ask``. Override it where all the rows together would fill the memory."""

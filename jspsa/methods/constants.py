@@ -73,6 +73,8 @@ WIDEST = 50.0  # In first widths, unless the search has gone further than that.
 GRID_WIDTH = 0.25  # The least width of an integer parameter.
 GRID_HOLD = 0.7  # From this share of the run on, a mixed problem holds its integers.
 
+LATE_SHARE = 0.5  # With workers, the search moves this share of the way to where late values lead.
+
 # The search under noise.
 FLOOR_RATE = 0.1
 HIGHER = 0.84  # Once this share of the probes lies above the centre, they are wide enough.

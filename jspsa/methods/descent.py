@@ -1,7 +1,7 @@
 """The first-order recursion ``x <- project(x - a_k g + b (x - x_previous))``, as a phase."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,10 @@ class Descent(Phase):
     average_from: int | None = None
     injected_noise: Gain | None = None
     optimizer: "optax.GradientTransformation | None" = static(default=None)
+    #: The steps that are taken between asking for an iteration and telling it.
+    delay: float = static(default=0.0)
+
+    overlaps: ClassVar[bool] = True
 
     @property
     def num_points(self) -> int:
@@ -83,28 +87,37 @@ class Descent(Phase):
         return estimator.probe(key, *self._center_and_reach(k, state), index)
 
     def tell(
+        self, key: jax.Array, k: jax.Array, state: DescentState, values: jax.Array
+    ) -> DescentState:
+        return self.tell_late(key, k, state, state, values)
+
+    def tell_late(
         self,
         key: jax.Array,
         k: jax.Array,
+        asked: DescentState,
         state: DescentState,
         values: jax.Array,
         adjust: Callable[[jax.Array], jax.Array] | None = None,
     ) -> DescentState:
-        if not self.handles_nonfinite:
-            return self._stepped(key, k, state, values, adjust)
-        values, kept = self.estimator.without_failures(values)
-        return choose(kept > 0, self._stepped(key, k, state, values, adjust), state)
+        """``adjust`` may change the step, before any momentum or noise is added."""
+        is_due: Any = True
+        if self.handles_nonfinite:
+            values, kept = self.estimator.without_failures(values)
+            is_due = kept > 0
+        estimator, direction_key = self.estimator.in_step(k, key, self.size)
+        gradient = estimator.combine(direction_key, *self._center_and_reach(k, asked), values)
+        new = self._stepped(key, k, state, gradient, adjust)
+        return new if is_due is True else choose(is_due, new, state)
 
     def _stepped(
         self,
         key: jax.Array,
         k: jax.Array,
         state: DescentState,
-        values: jax.Array,
+        gradient: jax.Array,
         adjust: Callable[[jax.Array], jax.Array] | None,
     ) -> DescentState:
-        estimator, direction_key = self.estimator.in_step(k, key, self.size)
-        gradient = estimator.combine(direction_key, *self._center_and_reach(k, state), values)
         scales = self.scales_in(state)
         optimizer_state = None
         if self.optimizer is None:
@@ -155,6 +168,8 @@ class Descent(Phase):
             # A short run has no time to find its gain, and a long one no need to risk its start.
             haste = constants.FIRST_GRADIENTS * self.steps_per_gradient / self.steps
             first *= jnp.clip(haste, 1 / constants.FIRST_GAIN_RANGE, constants.FIRST_GAIN_RANGE)
+            if self.delay:  # The steps under way all push along the same old gradient.
+                first = 1 / (1 / first + self.delay * settings["stiffness"] / 2)
             damping = 1.0 if self.momentum is None else 1 - self.momentum
             found["a"] = first * damping / _at(1.0, self.A, self.alpha, 0)
         if found and self.scales is None:

@@ -1,6 +1,6 @@
 """SPSA, RDSA and FDSA: one recursion, three gradient estimators."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -40,12 +40,34 @@ class FirstOrder(Method):
     optimizer: "optax.GradientTransformation | None" = static()
 
     def plan(self, task: Task) -> tuple[Phase, ...]:
+        if not self.needs_calibration:
+            return (self.descent(task),)
+        scales = None if self.scales is None else task.flatten_scales(self.scales)
+        if self._step_is_given and scales is None:  # Calibrated ones would change what `a` means.
+            scales = np.ones(task.size, task.dtype)
+        surveys = calibration.calibrate(task, c=self.first_c, scales=scales)
+        check = calibration.check_against_start(task)
+        descent = self.descent(task, beside=(*surveys, check))
+        return (*surveys, Guarded(descent.steps, descent), check)
+
+    @property
+    def _step_is_given(self) -> bool:
+        return self.a is not None or self.optimizer is not None
+
+    @property
+    def needs_calibration(self) -> bool:
+        return not self._step_is_given or self.c is None
+
+    @property
+    def first_c(self) -> Scalar | None:
+        return None if self.c is None else gain_at(self.c, 0)
+
+    def descent(self, task: Task, beside: tuple[Phase, ...] = ()) -> Descent:
+        """The iterations themselves, on what the phases ``beside`` them leave."""
         self._check_grid(task)
         scales = None if self.scales is None else task.flatten_scales(self.scales)
-        preparation = self._preparation(task, scales)
-        check = (calibration.check_against_start(task),) if preparation else ()
-        steps = task.steps_left(self.estimator.num_points(task.size), after=preparation + check)
-        descent = Descent(
+        steps = task.steps_left(self.estimator.num_points(task.size), after=beside)
+        return Descent(
             steps=steps,
             size=task.size,
             space=task.space,
@@ -60,25 +82,15 @@ class FirstOrder(Method):
             average_from=int(steps * (1 - self.average)) if self.average else None,
             injected_noise=self.injected_noise,
             optimizer=self.optimizer,
+            delay=(task.workers - 1) / self.estimator.num_points(task.size),
         )
-        return (*preparation, Guarded(steps, descent) if preparation else descent, *check)
 
     def _cycled(self) -> GradientEstimator:
         """With a calibrated step, random signs come in orthogonal cycles."""
         plain = self.estimator
-        is_calibrated = self.a is None and self.optimizer is None
-        if is_calibrated and isinstance(plain, RandomDirections) and plain.are_signs:
+        if not self._step_is_given and isinstance(plain, RandomDirections) and plain.are_signs:
             return CycledSigns(plain.perturbation, plain.directions, plain.divides)
         return plain
-
-    def _preparation(self, task: Task, scales: Any) -> tuple[Phase, ...]:
-        step_is_given = self.a is not None or self.optimizer is not None
-        if step_is_given and self.c is not None:
-            return ()
-        if step_is_given and scales is None:  # Calibrated scales would change what `a` means.
-            scales = np.ones(task.size, task.dtype)
-        first_c = None if self.c is None else gain_at(self.c, 0)
-        return calibration.calibrate(task, c=first_c, scales=scales)
 
     def _check_grid(self, task: Task) -> None:
         estimator = self.estimator

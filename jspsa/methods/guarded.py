@@ -33,6 +33,7 @@ class Guarded(Phase):
     inner: Descent
 
     handles_nonfinite: ClassVar[bool] = True
+    overlaps: ClassVar[bool] = True
 
     @property
     def num_points(self) -> int:
@@ -74,6 +75,16 @@ class Guarded(Phase):
     def tell(
         self, key: jax.Array, k: jax.Array, state: GuardedState, values: jax.Array
     ) -> GuardedState:
+        return self.tell_late(key, k, state, state, values)
+
+    def tell_late(
+        self,
+        key: jax.Array,
+        k: jax.Array,
+        asked: GuardedState,
+        state: GuardedState,
+        values: jax.Array,
+    ) -> GuardedState:
         kept = self.inner.estimator.without_failures(values)[1]
         finite, retreat = kept > 0, failed_share(values)
         values = jnp.where(finite, values, 0)
@@ -89,18 +100,14 @@ class Guarded(Phase):
             return closing * jnp.clip(step, -state.reach, state.reach)
 
         old, found = self._cautious(state), state.inner.calibrated
-        new = self.inner.tell(
-            key, k, old, (values - middle) * share, limited if "a" in found else None
-        )
-        lag = constants.LAG * (self.inner.steps_per_gradient + 1)
+        earlier = old if asked is state else self._cautious(asked)
+        adjust = limited if "a" in found else None
+        new = self.inner.tell_late(key, k, earlier, old, (values - middle) * share, adjust)
+        lag = constants.LAG * (self.inner.steps_per_gradient + 1) + self.inner.delay
         if "a" in found:
-            step, heading = (new.x - old.x) / state.reach, (old.x - state.safe) / state.reach
-            agreement = _cosine(step, heading) * self.inner.steps_per_gradient**0.5
-            agreement *= believed / (state.usual + rounding(middle))
-            # A step at its limit would not grow, and the gain would take long to come back.
-            is_cut = (jnp.abs(step) >= 0.99 * closing).all()
-            change = jnp.where(is_cut, jnp.minimum(agreement, 0), agreement)
-            found = found | {"a": found["a"] * jnp.exp(finite * constants.GAIN_RATE * change / lag)}
+            weight = finite * believed / (state.usual + rounding(middle))
+            change = weight * self._agreement(state, new.x, closing) / lag
+            found = found | {"a": found["a"] * jnp.exp(constants.GAIN_RATE * change)}
         # One failure may be a crash, so the iterate goes back only as caution builds up.
         back = old._replace(x=state.safe + state.caution * (old.x - state.safe))
         # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
@@ -113,6 +120,18 @@ class Guarded(Phase):
             usual,
             state.reach,
         )
+
+    def _agreement(self, state: GuardedState, x: jax.Array, limit: jax.Array) -> jax.Array:
+        """How well the step to ``x`` follows the heading. By chance that is about plus or minus 1.
+
+        After Kesten, "Accelerated stochastic approximation".
+        """
+        step = (x - state.inner.x) / state.reach
+        heading = (state.inner.x - state.safe) / state.reach
+        agreement = _cosine(step, heading) * self.inner.steps_per_gradient**0.5
+        # A step at its limit would not grow, and the gain would take long to come back.
+        is_cut = (jnp.abs(step) >= 0.99 * limit).all()
+        return jnp.where(is_cut, jnp.minimum(agreement, 0), agreement)
 
     def answer(self, state: GuardedState) -> jax.Array:
         return self.inner.answer(state.inner)

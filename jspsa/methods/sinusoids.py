@@ -15,6 +15,7 @@ from jspsa._core.space import Space
 from jspsa._core.structs import struct
 from jspsa.methods.base import Method, Phase, Settings, Task
 from jspsa.methods.noise import rounding
+from jspsa.perturbations import rademacher
 
 # A step is this share of the way to the fitted minimum: the first until half of the run is over,
 # and the second at its end.
@@ -22,7 +23,11 @@ _FIRST_SHARE, _LAST_SHARE = 1.4, 0.15
 # The check takes this share of the budget, and looks along each angle once, or this often in all.
 _CHECK_SHARE, _ENOUGH_CHECKS = 0.08, 24
 # The chance that the check rejects a true sinusoid under normal noise.
-_FALSE_ALARM = 1e-4
+_FALSE_ALARM = 1e-3
+# Fewer checks show too little of the noise, so a small budget gives them up to twice their share.
+_FEWEST_CHECKS = 8
+# In radians. At a stationary point a wrong angle may have no effect, so the check looks beside it.
+_ASIDE = 0.4
 _FIFTHS = 2 * np.pi / 5 * np.arange(-2, 3)
 
 
@@ -110,7 +115,8 @@ class SinusoidCheck(Phase):
         return jnp.where(self.steps < size, k * size // self.steps, k % size).astype(jnp.int32)
 
     def ask(self, key: jax.Array, k: jax.Array, state: CheckState) -> jax.Array:
-        x, turns = state.x, jnp.asarray(_FIFTHS, state.x.dtype)
+        x = state.x + _ASIDE * rademacher().sample(key, state.x.shape, state.x.dtype)
+        turns = jnp.asarray(_FIFTHS, state.x.dtype)
         turns = jnp.append(turns, turns[k % turns.size])
         axis = jax.nn.one_hot(self._angle(k, x.size), x.size, dtype=x.dtype)
         return _within_bounds(self.space, x[None] + jnp.outer(turns, axis))
@@ -158,7 +164,8 @@ class Sinusoid(Method):
     def plan(self, task: Task) -> tuple[Phase, ...]:
         checks = max(task.size, _ENOUGH_CHECKS)
         if task.budget is not None:
-            checks = min(checks, max(int(_CHECK_SHARE * task.budget) // (_FIFTHS.size + 1), 2))
+            paid = _CHECK_SHARE * task.budget / (_FIFTHS.size + 1)
+            checks = min(checks, int(max(paid, min(2 * paid + 1, _FEWEST_CHECKS), 2)))
         check = SinusoidCheck(checks, task.space)
         return Sweep(task.steps_left(2, after=(check,)), task.space), check
 
@@ -169,7 +176,7 @@ def sinusoid() -> Method:
     The loss along such an angle is a sinusoid, which two measurements and the last fit determine.
     The period is 2 pi, unless the run's ``period`` gives another.
 
-    The last 8% of the budget, at most, tests that assumption. If it fails, as it does for QAOA, the
+    The end of the run, about 8% of it, tests that assumption. If it fails, as it does for QAOA, the
     status is ``NOT_SINUSOIDAL``, and ``result.settings["not_sinusoidal"]`` is the index of the
     worst angle in place of -1.
 

@@ -14,7 +14,7 @@ from jspsa._core.structs import PyTree, static, strongly_typed, struct
 from jspsa._tracing.jaxprs import Fingerprint
 from jspsa._tracing.traces import pure_trace
 from jspsa.methods.base import Phase, Settings, Task
-from jspsa.methods.wrapper import PhaseWrapper
+from jspsa.methods.wrapper import PhaseWrapper, told
 
 
 @struct
@@ -34,8 +34,10 @@ class Versioned(PhaseWrapper):
     def ask_one(self, key: jax.Array, k: jax.Array, state: PyTree, index: jax.Array) -> jax.Array:
         return self.inner.ask_one(key, k, state, index)
 
-    def tell(self, key: jax.Array, k: jax.Array, state: PyTree, values: jax.Array) -> PyTree:
-        return self.inner.tell(key, k, state, values)
+    def tell_late(
+        self, key: jax.Array, k: jax.Array, asked: PyTree, state: PyTree, values: jax.Array
+    ) -> PyTree:
+        return told(self.inner, key, k, asked, state, values)
 
     def answer(self, state: PyTree) -> jax.Array:
         return self.inner.answer(state)

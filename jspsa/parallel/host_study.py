@@ -105,7 +105,7 @@ class _Driver:
 
         def put(indices: np.ndarray, table: np.ndarray) -> None:
             # Rows that do not fit must not be saved, or no resumed study would get past them.
-            if table.shape[-1] > 1 and (count := self._setup.options.constraint_count):
+            if table.shape[-1] > 1 and (count := self._setup.options.row_count):
                 check_constraint_count(table.shape[-1] - 1, count)
             sheet.put((indices // each, made + indices % each), table)
             self._journal.save_if_due()

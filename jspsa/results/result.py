@@ -59,6 +59,21 @@ class _Fields:
         """The Hessian estimate over the flat parameters, for methods that keep one."""
         return self.settings.get("hessian")
 
+    @property
+    def residuals(self) -> Any:
+        """From ``gauss_newton``: their means at the answer, as one flat vector."""
+        return self.settings.get("residuals")
+
+    @property
+    def jacobian(self) -> Any:
+        """From ``gauss_newton``: a row for each residual, over the flat parameters."""
+        return self.settings.get("jacobian")
+
+    @property
+    def x_se(self) -> Any:
+        """From ``gauss_newton``: the flat parameters' standard errors; NaN where undetermined."""
+        return self.settings.get("x_se")
+
     def __repr__(self) -> str:
         shown = ("message", "success", "x", "fun", "fun_se", "nfev", "nit", "skipped")
         with np.printoptions(threshold=20, precision=6):
@@ -103,7 +118,10 @@ class Result(_Fields):
         constraints: With ``noisy_constraints``, each one's mean over the measurements of ``fun``.
         constraints_se: Their standard errors.
         host_reason: Why it was not compiled; else ``None``.
+        course: What :func:`jspsa.analysis.plot_run` draws. Its form is not public.
     """
+
+    course: Any = static(default=(), kw_only=True, compare=False)
 
     __repr__ = _Fields.__repr__
 
@@ -153,7 +171,7 @@ class Study(_Fields):
         if not -len(self) <= index < len(self):
             raise IndexError(f"There is no replication {index} among {len(self)}.")
         chosen = self.select(index)
-        fields = {field.name: getattr(chosen, field.name) for field in dataclasses.fields(Result)}
+        fields = {field.name: getattr(chosen, field.name) for field in dataclasses.fields(_Fields)}
         return with_python_scalars(Result(**fields))
 
     def select(self, indices: Any) -> "Study":

@@ -46,6 +46,7 @@ class Run:
     Attributes:
         pending: The measurements already made on the host for the next iteration, by index.
         deadline: When its time is up, on the monotonic clock.
+        last_iteration: Where it stood before its closing checks, and a larger budget goes on from.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Run:
         self.plan = setup.plan
         self.pending: dict[int, Value] = {}
         self.deadline = np.inf
+        self.last_iteration: Position | None = None
         self.phases = phases or setup.plan.phases
         self._kernel = dataclasses.replace(setup.kernel, phases=self.phases)
         self.final_measurements = setup.plan.final
@@ -145,6 +147,8 @@ class Run:
     def _move(self, carry: Carry, t: int) -> None:
         position = self._noted(self.position._replace(t=t, carry=carry))
         if position.t == self.plan.starts[position.phase_index + 1] < self.plan.length:
+            if self.phases[position.phase_index].iterates:
+                self.last_iteration = position
             position = self.next_phase(position)
         self.position = position
 
@@ -183,7 +187,7 @@ class Run:
             self.streams.estimates,
             0,
             first_measurement,
-            self.setup.layout.size,
+            self.setup.row_size,
             False,
         )
 
@@ -193,13 +197,16 @@ class Run:
             due += 1
         if not due:
             return position
-        point = to_host(without_lanes(self.answer(position)).without_trend())
+        point = without_lanes(self.answer(position)).without_trend()
+        small = {name: value for name, value in point.settings.items() if name != "jacobian"}
+        point = to_host(point._replace(settings=small))
         return position._replace(history=position.history + (point,) * due)
 
 
 def without_settings(answer: Any) -> Any:
-    """So that all methods share one compiled estimate."""
-    bare = without_lanes(answer)._replace(settings={})
+    """So that all methods share one compiled estimate. A paired one needs its rival."""
+    bare = without_lanes(answer)
+    bare = bare._replace(settings={n: v for n, v in bare.settings.items() if n == "rival"})
     return PerLane(bare) if isinstance(answer, PerLane) else bare
 
 

@@ -55,7 +55,8 @@ def _advance_python_objective(run: StoppableRun, request: Request) -> None:
 
     def measure(exchange: Exchange) -> list[Value]:
         objective.measure(exchange.point, exchange.draws(), exchange.pending, run.deadline)
-        run.latest = [exchange.pending[index] for index in range(exchange.count)]
+        values = [exchange.pending[index] for index in range(exchange.count)]
+        run.note(values, exchange.points, exchange.done)
         return run.latest
 
     try:

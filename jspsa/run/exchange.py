@@ -40,7 +40,9 @@ MOST_NUMBERS_AT_ONCE = 2**22
 def open_exchange(run: Run, request: Request, randomness: str | None = "key") -> "Exchange":
     """``randomness`` says what ``draws`` is to hold: keys' words, seeds, or nothing."""
     with run.setup.scope():
-        in_numpy = is_short(run.setup, request.stepper.phase)
+        in_numpy = run.setup.options.workers is not None or is_short(
+            run.setup, request.stepper.phase
+        )
     return (_InNumpy if in_numpy else _Jitted)(run, request, randomness)
 
 
@@ -79,11 +81,20 @@ class Exchange(abc.ABC):
         self.done, self.pending = 0, dict[int, Value](run.pending)
         self._state = self._start()
 
-    def tell(self, values: Any) -> None:
+    def _table(self, values: Any) -> np.ndarray:
         table = np.array(values, self._setup.layout.dtype).reshape(self.count, -1)
         if self._setup.objective is None:  # A compiled objective holds its sign.
             table[:, 0] *= self._setup.options.sign
-        state = self._after(table.reshape(*self._lanes, -1, *self.value_shape))
+        return table.reshape(*self._lanes, -1, *self.value_shape)
+
+    def told_late(self, values: Any, k: int, carry: Carry) -> Carry:
+        """What the values make of the later ``carry``, as its iteration ``k``."""
+        stepper, asked, *_ = self.request
+        with self._setup.scope(), blas_threads(self._setup):
+            return _tell_late(stepper, np.int32(k), asked, carry, self._table(values))
+
+    def tell(self, values: Any) -> None:
+        state = self._after(self._table(values))
         # In one statement, so that Ctrl-C never finds a step half told.
         self.done, self._state, self.pending = self.done + 1, state, {}
 
@@ -118,6 +129,7 @@ def _ask(stepper: Stepper, k: jax.Array, carry: Carry) -> tuple[jax.Array, jax.A
 
 
 _ask_in_numpy, _tell_in_numpy = lanewise(_ask), lanewise(Stepper.absorb)
+_tell_late = lanewise(Stepper.absorb_late)
 
 
 class _InNumpy(Exchange):

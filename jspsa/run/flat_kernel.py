@@ -60,9 +60,9 @@ class FlatKernel:
     crn: bool = static()
 
     @classmethod
-    def of(cls, plan: Plan, task: Task) -> "FlatKernel":
+    def of(cls, plan: Plan, task: Task, size: int) -> "FlatKernel":
         measured = tuple(map(plan.measurements, plan.starts[:-1]))
-        return cls(plan.phases, task.space, plan.starts, measured, task.size, task.crn)
+        return cls(plan.phases, task.space, plan.starts, measured, size, task.crn)
 
     def stepper(self, index: int, directions: Any, noise: Any) -> Stepper:
         phase, counts = self.phases[index], (self.starts[index], self.measured[index])

@@ -42,21 +42,23 @@ def step_on_host(run: Run, request: Request, measure: Measure, randomness: str |
 def fitted(exchange: Exchange, run: Run, table: np.ndarray) -> Exchange:
     """``exchange``, if it takes rows like those of ``table``.
 
-    With ``noisy_constraints=True``, only the first measurements show how many there are. The run
-    then begins afresh with that number, which changes none of its first points.
+    Only the first measurements may show how many constraints or residuals there are. The run then
+    begins afresh with that number, which changes none of its first points.
     """
     position, count = run.position, table.shape[-1] - 1
     entry = without_lanes(position.entry)
-    if run.setup.options.constraint_count is not None or "multipliers" in entry.settings:
+    name = run.setup.options.row_setting
+    if run.setup.options.row_count is not None or name in entry.settings:
         if count:
             check_constraint_count(count, exchange.value_shape[0] - 1)
         return exchange
     if not count:
         raise ValueError(
-            "The first measurements all failed, so the number of `noisy_constraints` is unknown. "
-            "Start where the objective works, or pass that number in place of True."
+            "The first measurements all failed, so the number of `noisy_constraints` or "
+            "`residuals` is unknown. Start where the objective works, or pass that number "
+            "in place of True."
         )
-    entry = entry._replace(settings={"multipliers": np.zeros((*entry.x.shape[:-1], count))})
+    entry = entry._replace(settings={name: np.zeros((*entry.x.shape[:-1], count))})
     entry = PerLane(entry) if isinstance(position.entry, PerLane) else entry
     with run.setup.scope():
         carry = begin(run.phases[0], entry)

@@ -84,13 +84,13 @@ class HostObjective:
         return seeds if self.batched else seeds.tolist()
 
     def read(self, output: Any) -> Value:
-        return as_value(output, with_constraints=self.caller.with_constraints)
+        return as_value(output, is_pair=self.caller.returns_pair)
 
     def at_once(self, points: np.ndarray, randomness: Any) -> np.ndarray:
         """One call of a batched objective: a loss for each point, or a row with its constraints."""
         count, source = len(points), "A batched objective must return"
-        output = self.caller(randomness, self.layout.for_objective(points), *self.args)
-        if not self.caller.with_constraints:
+        output = self.caller(randomness, *self.layout.points_in(points), *self.args)
+        if not self.caller.returns_pair:
             return as_numbers(output, count, source)
         losses, values = loss_and_values(output)
         values = constraint_values(values, np)
@@ -104,8 +104,8 @@ class HostObjective:
     def _serial(self, points: Points, randomness: Any, values: dict[int, Value]) -> None:
         for index, own in enumerate(randomness):
             if index not in values:
-                point = self.layout.for_objective(points(index))
-                values[index] = self.read(self.caller(own, point, *self.args))
+                point = self.layout.points_in(points(index))
+                values[index] = self.read(self.caller(own, *point, *self.args))
 
     def _batch(self, points: Points, randomness: Any, values: dict[int, Value]) -> None:
         count = len(randomness)
@@ -121,7 +121,7 @@ class HostObjective:
         self, points: Points, randomness: Any, values: dict[int, Value], deadline: float
     ) -> None:
         futures = {
-            index: self._submit(own, points(index))
+            index: self.submit(own, points(index))
             for index, own in enumerate(randomness)
             if index not in values
         }
@@ -136,9 +136,7 @@ class HostObjective:
                         future.cancel()
                         values[index] = math.nan
                         continue
-                    reply = future.result()
-                    self._noise.check(reply, self.caller.name and repr(randomness[index]))
-                    values[index] = self.read(reply.value)
+                    values[index] = self.read(self.output_of(future, randomness[index]))
                 except OutOfTimeError as error:
                     late = error
                 except Exception as error:  # The other measurements are still worth keeping.
@@ -152,19 +150,24 @@ class HostObjective:
             late.abandoned = abandoned
             raise late
 
-    def _submit(self, randomness: Any, point: np.ndarray) -> Any:
+    def output_of(self, future: Any, randomness: Any) -> Any:
+        reply = future.result()
+        self._noise.check(reply, self.caller.name and repr(randomness))
+        return reply.value
+
+    def submit(self, randomness: Any, point: np.ndarray) -> Any:
         assert self.executor is not None
         task = Task(self.caller, observed=self._noise.is_open)
-        return self.executor.submit(task, randomness, self.layout.for_objective(point), *self.args)
+        return self.executor.submit(task, randomness, *self.layout.points_in(point), *self.args)
 
 
 def as_seeds(key_words: np.ndarray) -> np.ndarray:
     return seeds_of(key_words).astype(np.int64)
 
 
-def as_value(output: Any, *, with_constraints: bool) -> Value:
+def as_value(output: Any, *, is_pair: bool) -> Value:
     """A lone NaN stands for a failed measurement, with or without constraints."""
-    if with_constraints and not (isinstance(output, float) and math.isnan(output)):
+    if is_pair and not (isinstance(output, float) and math.isnan(output)):
         return as_row(output, np).astype(float).tolist()
     if not isinstance(output, float):
         check_scalar(output)

@@ -33,12 +33,16 @@ class Options:
     integer: PyTree = None
     constraints: Any = None
     noisy_constraints: bool | int = False
+    residuals: bool | int = False
+    paired: bool = False
     probe_outside: bool = False
     crn: bool = False
     jit: bool | None = None
     batched: bool | str = False
     batch_size: int | None = None
     executor: Executor | None = None
+    workers: int | None = None
+    log: str | os.PathLike[str] | None = None
     measurement_timeout: float | None = None
     history: int | Sequence[int] | None = None
     final_measurements: int | None = None
@@ -65,6 +69,23 @@ class Options:
                 "objective itself measures them, and returns (loss, values)."
             )
         return check_count("noisy_constraints", given, minimum=0)
+
+    @property
+    def keeps_residuals(self) -> bool:
+        """Whether the method gets them, and not only their sum of squares."""
+        return bool(self.residuals) and getattr(self.method, "name", self.method) == "gauss_newton"
+
+    @property
+    def row_count(self) -> int | None:
+        """How many numbers follow the loss in a measurement; ``None`` if only one can tell."""
+        if not self.keeps_residuals:
+            return self.constraint_count
+        return None if isinstance(self.residuals, bool | np.bool_) else self.residuals
+
+    @property
+    def row_setting(self) -> str:
+        """The setting of the method that has an entry for each of those numbers."""
+        return "residuals" if self.keeps_residuals else "multipliers"
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":

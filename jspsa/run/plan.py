@@ -120,6 +120,7 @@ def make_plan(
     if budget is not None:
         final = _default_final(budget) if final is None else final
         reserved = final + has_target * CHECK_SIZE * _check_count(budget)
+        reserved += task.repeats // 2  # For the last results, should they be slow or lost.
         task = dataclasses.replace(task, budget=budget - reserved, reserved=reserved)
     plan = Plan.of(versioned(method.plan(task), task), budgeted=budget is not None)
     spent = plan.measurements(plan.length)
@@ -127,7 +128,7 @@ def make_plan(
         raise ValueError(
             f"A run can make at most {_MOST_MEASUREMENTS} measurements. Lower `budget` or `steps`."
         )
-    if not plan.phases or (task.budget is not None and spent > task.budget):
+    if not plan.phases or (task.budget is not None and spent > task.budget + task.extra):
         raise ValueError(
             f"`budget={budget}` is too small for method {method.name!r} to take one step. Raise it."
         )

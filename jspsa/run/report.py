@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jspsa._core.checks import array_module
-from jspsa.constraints.coordinates import hessian_for_user
+from jspsa.constraints.coordinates import derivatives_for_user
 from jspsa.results.result import History, Result, with_python_scalars
 from jspsa.results.status import Status
 from jspsa.run.cursor import Run, to_host
@@ -23,10 +23,10 @@ def result_of(run: StoppableRun, ending: Status | None = None) -> Result:
     if ending is None and (run.stepping or run.rules.ending is not Status.RUNNING):
         ending = run.rules.ending
     fields = flat_fields(run, ending)
-    fields["nfev"] += run.other_measurements
+    fields["nfev"] = fields["nfev"] + run.other_measurements if run.asked is None else run.asked
     fields = shaped(run.setup, fields)
     fields["x"] = run.setup.layout.like_start(fields["x"])
-    return with_python_scalars(Result(**fields))
+    return with_python_scalars(Result(**fields, course=run.course.rows))
 
 
 def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
@@ -46,6 +46,9 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
         fun, fun_se = estimate.state.mean, estimate.state.standard_error
         if constraints:
             constraints = {"constraints": fun[..., 1:], "constraints_se": fun_se[..., 1:]}
+        if run.setup.options.keeps_residuals:
+            settings = settings | {"residuals": fun[..., 1:]}
+        if run.setup.options.row_count != 0:
             fun, fun_se = fun[..., 0], fun_se[..., 0]
         nfev = nfev + run.final_measurements * tally.running
         failed = failed | xp.isnan(fun)
@@ -62,11 +65,15 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
         start = to_host(run.start)
         diverged = trend.diverged(taken, start, x)
         diverged |= tally.trend.ended_far_above(fun, fun_se, run.final_measurements)
+        if run.setup.options.paired:  # Its final estimate is the rise above the start.
+            diverged = _is_clearly_positive(
+                run.final_measurements, fun[..., None], fun_se[..., None]
+            )
         is_free, is_broken = True, False
         if constraints:
             # Meeting a constraint may raise the loss by any amount, or be all there is to do.
             is_free = (settings["multipliers"] == 0).all(-1)
-            is_broken = _clearly_broken(run.final_measurements, *constraints.values())
+            is_broken = _is_clearly_positive(run.final_measurements, *constraints.values())
         is_at_start = abs(x - start) <= _ROUNDING_UNITS * np.finfo(x.dtype).eps * abs(start)
         for verdict, holds in (
             # A start that is the best point stays the answer too, but not for want of values.
@@ -91,7 +98,7 @@ def flat_fields(run: Run, ending: Status | None = None) -> dict[str, Any]:
     } | constraints
 
 
-def _clearly_broken(count: int, means: Any, errors: Any) -> Any:
+def _is_clearly_positive(count: int, means: Any, errors: Any) -> Any:
     """Whether Student's test finds one of the means above zero."""
     from scipy import special  # Slow to import, and few runs need it.
 
@@ -107,12 +114,12 @@ def shaped(setup: Setup, fields: dict[str, Any]) -> dict[str, Any]:
             setup.plan.measurements(marks),
             setup.plan.iterations(marks),
             setup.layout.for_result(history["x"]),
-            hessian_for_user(history["settings"], history["x"], setup.coordinates, sign),
+            derivatives_for_user(history["settings"], history["x"], setup.coordinates, sign),
         )
     return fields | {
         "x": setup.layout.for_result(fields["x"]),
         "fun": sign * fields["fun"],
-        "settings": hessian_for_user(fields["settings"], fields["x"], setup.coordinates, sign),
+        "settings": derivatives_for_user(fields["settings"], fields["x"], setup.coordinates, sign),
         "history": history,
         "compiled": setup.objective is not None,
         "host_reason": setup.host_reason,

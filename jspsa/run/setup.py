@@ -17,8 +17,9 @@ from jspsa._core.space import Space
 from jspsa._tracing.programs import TracedObjective
 from jspsa.constraints.coordinates import Coordinates
 from jspsa.constraints.given import KnownConstraints
-from jspsa.constraints.rows import RowSample, final_count
+from jspsa.constraints.rows import ResidualSample, RowSample, final_count
 from jspsa.methods.base import Method, Settings, Task
+from jspsa.methods.paired import PairedSample
 from jspsa.methods.sampling import Sample
 from jspsa.run.flat_kernel import FlatKernel
 from jspsa.run.host_objective import HostObjective, Value
@@ -85,7 +86,12 @@ class Setup:
 
     @property
     def kernel(self) -> FlatKernel:
-        return FlatKernel.of(self.plan, self.task)
+        return FlatKernel.of(self.plan, self.task, self.row_size)
+
+    @property
+    def row_size(self) -> int:
+        """The numbers in the point of a measurement, or in its two points."""
+        return self.layout.size * (1 + bool(self.options.paired))
 
     @property
     def is_sharded(self) -> bool:
@@ -98,7 +104,7 @@ class Setup:
     @property
     def point_numbers(self) -> int:
         """The numbers held while a point is made. A repair works with square matrices."""
-        size = self.layout.size
+        size = self.row_size
         return size if self.constraints is None else size + 2 * size**2
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
@@ -112,14 +118,18 @@ class Setup:
 
     def value_shape(self, settings: Settings) -> tuple[int, ...]:
         """That of one measurement, in a run with these settings so far."""
-        count = self.options.constraint_count
-        if "multipliers" in settings and count != 0:
-            count = settings["multipliers"].shape[-1]
+        count, name = self.options.row_count, self.options.row_setting
+        if name in settings and count != 0:
+            count = settings[name].shape[-1]
         return () if count == 0 else (1 + (count or 1),)
 
     def sample(self, count: int, settings: Settings) -> Sample:
         """The phase that makes ``count`` measurements at the answer."""
         shape = self.value_shape(settings)
+        if self.options.paired:
+            return PairedSample(count)
+        if self.options.keeps_residuals:
+            return ResidualSample(count, width=shape[0])
         return RowSample(count, width=shape[0]) if shape else Sample(count)
 
     def identity(self) -> dict[str, Any]:
@@ -138,8 +148,11 @@ class Setup:
             found["log_scale"] = digest(self.coordinates.is_log)
         if self.constraints is not None:
             found["constraints"] = self.constraints.fingerprint(self.layout, self.start, self.space)
-        if self.options.noisy_constraints:
-            found["noisy_constraints"] = True
+        for name in ("noisy_constraints", "residuals", "paired"):
+            if getattr(self.options, name):
+                found[name] = True
+        if self.options.workers is not None:
+            found["workers"] = True  # Their number may change.
         return found
 
     def record(self) -> dict[str, Any]:

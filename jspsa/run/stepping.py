@@ -154,10 +154,15 @@ class Stepper:
         return jax.vmap(self.noise_key, (None, 0))(k, indices)
 
     def points(self, k: jax.Array, carry: Carry) -> jax.Array:
-        return jax.vmap(self.space.confine)(self.phase.ask(self.method_key(k), k, carry.state))
+        return jax.vmap(self._confined)(self.phase.ask(self.method_key(k), k, carry.state))
 
     def point(self, k: jax.Array, carry: Carry, index: jax.Array) -> jax.Array:
-        return self.space.confine(self.phase.ask_one(self.method_key(k), k, carry.state, index))
+        return self._confined(self.phase.ask_one(self.method_key(k), k, carry.state, index))
+
+    def _confined(self, row: jax.Array) -> jax.Array:
+        if getattr(self.phase, "is_paired", False):
+            return jax.vmap(self.space.confine)(row.reshape(2, -1)).ravel()
+        return self.space.confine(row)
 
     def measure(
         self, objective: Objective, k: jax.Array, carry: Carry, vmap: Callable[..., Any] = jax.vmap
@@ -176,12 +181,21 @@ class Stepper:
 
         If ``is_due`` is given and false, the step only fills up a block, and changes nothing.
         """
+        proposed = self.phase.tell(self.method_key(k), k, carry.state, values)
+        return self._judged(carry, proposed, values, is_due)
+
+    def absorb_late(self, k: jax.Array, asked: Carry, carry: Carry, values: jax.Array) -> Carry:
+        """Likewise, for an iteration that was asked for some steps ago."""
+        proposed = self.phase.tell_late(self.method_key(k), k, asked.state, carry.state, values)
+        return self._judged(carry, proposed, values, None)
+
+    def _judged(self, carry: Carry, proposed: PyTree, values: jax.Array, is_due: Any) -> Carry:
         state, tally = carry
         running = tally.running if is_due is None else tally.running & is_due
-        proposed = self.phase.tell(self.method_key(k), k, state, values)
         finite, losses = jnp.isfinite(values), values
-        if values.ndim > 1:  # Noisy constraints follow each loss.
-            finite, losses = finite.all(axis=1), values[:, 0]
+        if values.ndim > 1:  # Noisy constraints or residuals follow each loss.
+            finite = finite[:, 0] if self.phase.takes_partial_rows else finite.all(axis=1)
+            losses = values[:, 0]
         sound = jnp.isfinite(self.phase.answer(proposed)).all()
         clean = sound & finite.all()
         copes = self.phase.handles_nonfinite

@@ -9,6 +9,7 @@ import numpy as np
 
 from jspsa.methods.base import Phase
 from jspsa.results.status import Status
+from jspsa.run.course import Course
 from jspsa.run.cursor import Request, Run, to_host
 from jspsa.run.host_objective import Value, as_table
 from jspsa.run.plan import CHECK_SIZE
@@ -42,6 +43,8 @@ class StoppableRun(Run):
 
     Attributes:
         latest: The measurements of the last step, if the objective is called on the host.
+        asked: With ``workers``, all the measurements asked for, which the plan does not fix.
+        discarded: Measurements that the plan does not count, such as those left unfinished.
     """
 
     def __init__(
@@ -60,13 +63,33 @@ class StoppableRun(Run):
         super().__init__(setup, replication, start, phases)
         self.deadline = np.inf if max_time is None else started + max_time
         self.rules = RuleState(anchor=setup.start if start is None else start)
-        self._abandoned = 0
+        self.discarded = 0
         self.latest: list[Value] = []
+        self.asked: int | None = None
+        self.course = Course()
         self._last_request: Request | None = None
 
     @property
     def stepping(self) -> bool:
         return super().stepping and self.rules.ending is Status.RUNNING
+
+    @property
+    def is_sampling(self) -> bool:
+        """Whether the next request is for measurements at the answer, and not for the method."""
+        return not self.stepping or self._target_is_due()
+
+    def note(self, values: list[Value], points: Callable[[], np.ndarray], ahead: int = 0) -> None:
+        """Keep an iteration's measurements for a callback, and for the course of the run."""
+        self.latest = values
+        t = self.position.t + ahead + 1
+        if self.course.is_due(t) and not self.is_sampling and self._iterates:
+            size = self.setup.layout.size
+            loss = np.nan if self.setup.options.paired else _finite_mean(as_table(values))
+            self.course.add(t, self.plan.measurements(t), loss, size, points)
+
+    @property
+    def _iterates(self) -> bool:
+        return self.stepping and self.phases[self.position.phase_index].iterates
 
     def usual_steps(self, phase: Phase) -> int:
         return super().usual_steps(phase) if self._wants_to_stop is None else 1
@@ -99,10 +122,15 @@ class StoppableRun(Run):
                 ending=Status.TARGET if reached else Status.RUNNING,
             )
             return
-        was_iterating = self.stepping and self.phases[self.position.phase_index].iterates
+        was_iterating, kept = self._iterates, len(self.position.history)
         super().record(carry, steps)
         if self.setup.traced:
             return
+        if self.setup.objective is not None and was_iterating and len(self.position.history) > kept:
+            t, x = self.position.t, self.position.history[-1].x
+            loss = self.setup.options.sign * float(carry.tally.trend.last)  # type: ignore[union-attr]
+            loss = np.nan if self.setup.options.paired else loss
+            self.course.add(t, self.plan.measurements(t), loss, x.size, lambda: x)
         if self.position.estimate is None and not to_host(carry.tally).running:
             self._end(Status.NONFINITE)
         elif was_iterating and self._wants_to_stop is not None and self._wants_to_stop(self):
@@ -121,18 +149,16 @@ class StoppableRun(Run):
                 else:
                     losses = _measure(stepper, objective, np.int32(k), carry)
             values = self.setup.options.sign * np.array(losses, float, ndmin=1)
-        values = values[:, 0] if values.ndim > 1 else values
-        finite = values[np.isfinite(values)]
-        return float(finite.mean()) if finite.size else np.nan
+        return _finite_mean(values)
 
     @property
     def other_measurements(self) -> int:
         """Those that checked the target, and those of an iteration that is not finished."""
-        return CHECK_SIZE * self.rules.target_checks + len(self.pending) + self._abandoned
+        return CHECK_SIZE * self.rules.target_checks + len(self.pending) + self.discarded
 
     def abandon(self, unfinished: int) -> None:
         """Leave the measurements under way, since the time is up and some have not come back."""
-        self._abandoned += len(self.pending) + unfinished
+        self.discarded += len(self.pending) + unfinished
         self.pending = {}
         if self.stepping:
             self._hurry()
@@ -168,3 +194,9 @@ class StoppableRun(Run):
             )
         if self.stepping and not self.pending and time.monotonic() >= self.deadline:
             self._hurry()
+
+
+def _finite_mean(values: np.ndarray) -> float:
+    losses = values[:, 0] if values.ndim > 1 else values
+    finite = losses[np.isfinite(losses)]
+    return float(finite.mean()) if finite.size else np.nan

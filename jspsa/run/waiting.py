@@ -22,6 +22,10 @@ class OutOfTimeError(Exception):
     abandoned = 0
 
 
+def grace(longest: float) -> float:
+    return max(_GRACE_SECONDS, _GRACE_FACTOR * longest)
+
+
 class Waiter:
     """Waits for one measurement after another, so that time in the queue counts against none."""
 
@@ -32,16 +36,16 @@ class Waiter:
     def arrives(self, future: Future[Any], deadline: float) -> bool:
         """Whether ``future`` ends within the timeout. It raises if the run's time ends first."""
         started = time.monotonic()
-        left = max(deadline - started, _GRACE_SECONDS, _GRACE_FACTOR * self._longest)
+        left = max(deadline - started, grace(self._longest))
         if not ends_within(future, min(left, self._timeout)):
             if left < self._timeout:
                 raise OutOfTimeError
-            self._warn()
+            self.warn()
             return False
         self._longest = max(self._longest, time.monotonic() - started)
         return True
 
-    def _warn(self) -> None:
+    def warn(self) -> None:
         if not self._has_warned:
             self._has_warned = True
             notify(

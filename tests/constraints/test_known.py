@@ -152,8 +152,8 @@ def test_a_kernel_keeps_a_pytree_within_a_jax_function():
     answer = kernel.answer(state)
     assert state.tally.skipped == 0
     np.testing.assert_allclose([answer["b"], *answer["w"]], [1, -0.6, -0.8], atol=0.03)
-    with pytest.raises(ValueError, match="`x0` breaks `constraints`"):
-        kernel.init(start | {"w": jnp.ones(2)})
+    moved = kernel.answer(kernel.init(start | {"w": jnp.ones(2)}))
+    np.testing.assert_allclose(moved["w"], 0.5**0.5, atol=1e-3)
 
 
 def test_ask_and_tell_resumes_to_the_same_answer_and_refuses_other_limits(tmp_path, expected):

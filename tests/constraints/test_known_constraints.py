@@ -17,8 +17,7 @@ def read(constraints, x0=(1.0, 1.0), **options):
 @pytest.mark.parametrize(
     ("constraints", "options", "message"),
     [
-        (LinearConstraint(SUM, ub=1), {}, r"constraint 0 is 2, not in \[-inf, 1\].*such as"),
-        (NonlinearConstraint(np.prod, 2, 3), {}, r"is 1, not in \[2, 3\]. Start from a feasible"),
+        (NonlinearConstraint(lambda x: x @ x, -2, -1), {}, r"is 2, not in .* may be empty"),
         (NonlinearConstraint(lambda x: np.nan, 0, 1), {}, "is nan, not in"),
         ([LinearConstraint(SUM, ub=2), LinearConstraint(SUM, lb=3)], {}, "set is empty"),
         (LinearConstraint(SUM, lb=5), {"bounds": (0, 2)}, "set is empty"),
@@ -40,10 +39,19 @@ def test_mistakes_are_named(constraints, options, message):
         read(constraints, **options)
 
 
-def test_every_start_of_a_study_is_checked():
-    options = {"budget": 100, "constraints": LinearConstraint(SUM, ub=3), "stacked_x0": True}
-    with pytest.raises(ValueError, match="is 4, not in"):
-        jspsa.replicate(np.sum, np.array([[1.0, 1], [2, 2]]), **options)
+@pytest.mark.parametrize(
+    ("constraints", "options", "wanted"),
+    [
+        (LinearConstraint(SUM, ub=1), {}, [0.5, 0.5]),
+        (NonlinearConstraint(np.prod, 4, 9), {}, [2, 2]),
+        (LinearConstraint(SUM, lb=7), {"bounds": [(2, 3), (0, 9)]}, [3, 4]),
+        (LinearConstraint([3, 5], 16, 16), {"integer": True}, [2, 2]),
+        (NonlinearConstraint(lambda x: x @ x, 17.5, 18.5), {"integer": True}, [3, 3]),
+    ],
+)
+def test_a_start_that_breaks_them_moves_to_the_nearest_feasible_point(constraints, options, wanted):
+    run = jspsa.AskTell([1, 1], budget=100, constraints=constraints, **options)
+    np.testing.assert_allclose(run.result().x, wanted, atol=1e-5)
 
 
 def test_a_start_from_another_solver_and_a_sparse_matrix_are_taken():

@@ -21,7 +21,7 @@ class Auto(Method):
         others = (*surveys, check)
         pairs = max(min(round(2 + 1.5 * math.log(task.size)), task.size), 2)
         if task.budget is not None:
-            left = task.budget - sum(phase.steps * phase.num_points for phase in others)
+            left = task.budget - task.cost(others)
             if left < constants.LEAST_BUDGET:  # SPSA's steps of two measurements then go further.
                 return spsa().plan(task)
             balanced = round(math.sqrt(left) / constants.ROOT_PER_PAIR)

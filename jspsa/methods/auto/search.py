@@ -12,6 +12,7 @@ from jspsa.estimators.hessian import product
 from jspsa.methods import constants
 from jspsa.methods.auto.averaging import Batches
 from jspsa.methods.auto.distribution import Weights, draw_directions
+from jspsa.methods.auto.late import merged, rewound
 from jspsa.methods.auto.model import Memory
 from jspsa.methods.auto.reading import Reading, read
 from jspsa.methods.auto.state import Attempt, SearchState
@@ -30,6 +31,7 @@ class Search(Phase):
 
     handles_nonfinite: ClassVar[bool] = True
     compiles_slowly: ClassVar[bool] = True
+    overlaps: ClassVar[bool] = True
 
     @property
     def num_points(self) -> int:
@@ -114,6 +116,16 @@ class Search(Phase):
         attempt = self._leashed(advised(attempt, reading, self.crn, k))
         state = _averaged(state._replace(attempt=attempt), elapsed)
         return self._restarted(state, reading)
+
+    def tell_late(
+        self,
+        key: jax.Array,
+        k: jax.Array,
+        asked: SearchState,
+        state: SearchState,
+        values: jax.Array,
+    ) -> SearchState:
+        return merged(state, asked, self.tell(key, k, rewound(state, asked), values))
 
     def _stepped(
         self, state: SearchState, reading: Reading, directions: jax.Array, k: jax.Array

@@ -105,7 +105,9 @@ def survey_axes(task: Task) -> tuple[AxisSurvey, ...]:
     """An axis survey, unless it would cost more than it repays."""
     rounds = constants.MOST_ROUNDS
     if task.budget is not None:
-        rounds = min(rounds, int(constants.AXES_SHARE * task.budget) // (2 * task.size + 2))
+        rounds = min(
+            rounds, int(constants.AXES_SHARE * task.budget) // max(2 * task.size + 2, task.repeats)
+        )
     if rounds < constants.FEWEST_AXIS_ROUNDS or task.size > constants.MOST_AXES:
         return ()
     return (AxisSurvey(rounds, task.space, task.size),)

@@ -30,6 +30,7 @@ class StartCheck(Phase):
 
     iterates: ClassVar[bool] = False
     handles_nonfinite: ClassVar[bool] = True
+    overlaps: ClassVar[bool] = True
 
     @property
     def num_points(self) -> int:

@@ -202,5 +202,5 @@ def survey_directions(task: Task, c: Scalar | None, scales: jax.Array | None) ->
     if task.budget is not None:
         allowed = int(constants.DIRECTIONS_SHARE * task.budget)
         pairs = pairs if allowed >= 2 * pairs + 2 else 1
-        rounds = min(max(allowed // (2 * pairs + 2), 2 if allowed else 1), rounds)
+        rounds = min(max(allowed // (2 * pairs + 2 + task.repeats), 2 if allowed else 1), rounds)
     return DirectionSurvey(rounds, task.space, pairs, c, scales)

@@ -112,7 +112,7 @@ def plan_share(method: Method, task: Task, share: float) -> tuple[Phase, ...]:
     assert task.budget is not None
     budget = int(share * (task.budget + task.reserved))
     try:
-        return method.plan(dataclasses.replace(task, budget=budget, reserved=0))
+        return method.plan(dataclasses.replace(task, budget=budget, reserved=0, extra=0))
     except ValueError as error:
         raise ValueError(
             f"`warm_start={share}` leaves the warm start {budget} measurements, on which it cannot "

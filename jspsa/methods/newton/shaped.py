@@ -74,7 +74,10 @@ class AdaptiveNewton(NewtonPhase):
     ) -> tuple[Directions, jax.Array, jax.Array, jax.Array]:
         """The directions, then the factor, centre and offsets of ``centre + factor offsets``."""
         model = state.model
-        directions = self.estimator.draw(key, state.x)
+        if self.a is None:
+            directions = self.estimator.draw_in_step(k, key, state.x)
+        else:
+            directions = self.estimator.draw(key, state.x)
         u = product(model.basis, directions.u)
         v = u if directions.v is directions.u else product(model.basis, directions.v)
         offsets = self.estimator.centered_offsets(u, v)
