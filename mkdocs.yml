@@ -16,6 +16,8 @@ nav:
       - Signs, units and angles: parameters.md
       - Constraints: constraints.md
       - Simulators and checkpoints: simulators.md
+      - Tuning a program: tuning.md
+      - Least squares: least-squares.md
       - Non-smooth losses: smoothing.md
       - Command line: command-line.md
       - Upgrading: upgrading.md
@@ -44,6 +46,7 @@ nav:
       - notebooks/optax_transform.md
       - notebooks/fine_tuning.md
       - notebooks/replication_study.md
+      - notebooks/traffic_calibration.md
       - notebooks/newton_methods.md
       - notebooks/ecg_classes.md
       - notebooks/neural_decoding.md

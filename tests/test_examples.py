@@ -1,5 +1,6 @@
 """Every example in the README, the docs and the notebooks runs. Docstrings run as doctests."""
 
+import os
 import re
 import shlex
 import sys
@@ -48,13 +49,14 @@ def run_blocks(tmp_path, monkeypatch):
                 for words in commands_of(block):
                     if words[:1] == ["jspsa"] and not NOT_RUN.match(shlex.join(words)):
                         assert cli.main([*words[1:], *SMALLER.get(words[1], "").split()]) == 0
-            elif named := re.match(r"# (\w+\.py)\n", block):
+            elif named := re.match(r"# (\w+\.(?:py|csv))\n", block):
                 Path(named[1]).write_text(block)
             else:
                 exec(compile(block, f"{path.name}, block {number}", "exec"), vars(module))
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JSPSA_SMALL", "1")
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(pyplot, "show", lambda: None)
     matplotlib.use("agg")
@@ -64,7 +66,8 @@ def run_blocks(tmp_path, monkeypatch):
 
 @for_each([page for page in PAGES if blocks_of(page, "python", "sh")])
 def test_page_runs(path, run_blocks):
-    run_blocks(path, blocks_of(path, "python", "sh"))
+    blocks = blocks_of(path, "python", "sh", "text")
+    run_blocks(path, [block for block in blocks if block[0] != "text" or block[1][:2] == "# "])
 
 
 @for_each(PAGES)

@@ -17,7 +17,7 @@ from jspsa.run.options import Options
 
 BUDGET = 2 * STEPS
 GIVEN = jspsa.methods.spsa(**GAINS)
-METHODS = {"spsa, gains given": GIVEN} | {name: name for name in jspsa.methods.FACTORIES}
+METHODS = {"spsa, gains given": GIVEN} | {name: name for name in jspsa.methods.GENERAL}
 #: The most waits and launches in an iteration. A Newton method waits twice for each refresh.
 LIMITS = {"spsa, gains given": (1 / 32, 4.5), "auto": (1 / 32, 160)}
 USUAL_LIMITS, NEWTON_LIMITS = (1 / 32, np.inf), (1 / DIMENSION, np.inf)

@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--methods",
         nargs="+",
-        choices=methods.FACTORIES,
+        choices=methods.GENERAL,
         default=["spsa", "auto"],
         metavar="NAME",
         help="methods, at their defaults",

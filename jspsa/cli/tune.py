@@ -130,7 +130,8 @@ class _Watched(Executor):
 
     def _counted(self, future: Future[Any]) -> Reply:
         try:
-            reply = future.result()
+            # The program has its own noise, so what its launcher draws is of no account.
+            reply = Reply(future.result().value)
         except self._lost:
             reply = Reply(Failure("its worker died"))
         with self._lock:

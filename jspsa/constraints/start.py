@@ -10,6 +10,7 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.layout import Layout
+from jspsa._core.settings import applied, own_settings
 from jspsa._core.space import Space
 from jspsa.constraints.given import KnownConstraints
 
@@ -61,10 +62,11 @@ class _Search:
     def nearest(self, start: np.ndarray) -> np.ndarray:
         if (broken := self._broken(start)) is None:
             return np.clip(start, self.box.lower, self.box.upper)
-        for x in self._candidates(start):
-            with contextlib.suppress(ArithmeticError, ValueError):
-                if self._broken(x) is None:
-                    return self._rounded(x)
+        with applied(own_settings(x64=True)):  # SciPy's differences are lost in float32.
+            for x in self._candidates(start):
+                with contextlib.suppress(ArithmeticError, ValueError):
+                    if self._broken(x) is None:
+                        return self._rounded(x)
         raise ValueError(
             f"`x0` breaks `constraints`: {broken}. A search from {_ATTEMPTS} points found none "
             "that meets them all, so the feasible set may be empty. Relax a constraint or "

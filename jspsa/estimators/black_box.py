@@ -142,7 +142,7 @@ def _with_estimated_vjp(
         if not (used and moved):
             return (None,) * len(arrays)
 
-        def change(point: dict[int, jax.Array]) -> jax.Array:
+        def change(point: dict[int, jax.Array]) -> Any:
             found = evaluate(*(point.get(place, array) for place, array in enumerate(arrays)))
             terms = [(_widened(found[n]) - results[n]) * used[n] for n in used]
             return sum(term.real.sum(tuple(range(batched, term.ndim))) for term in terms)

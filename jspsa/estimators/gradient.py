@@ -156,7 +156,7 @@ class CycledSigns(RandomDirections):
 
     def in_step(
         self, count: jax.Array, key: jax.Array, size: int
-    ) -> tuple[GradientEstimator, jax.Array]:
+    ) -> tuple["CycledSigns", jax.Array]:
         if self.perturbation.name == "rademacher":
             count %= math.ceil(2 ** (size - 1).bit_length() / self.directions)
             key = nth_key(jax.random.key_data(key), -count)  # That of the cycle's first step.

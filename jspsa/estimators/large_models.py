@@ -5,7 +5,6 @@ bit for each sign. Only a small leaf holds its direction itself.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -80,9 +79,12 @@ class SeededDirections(RandomDirections):
 
         def draw(words: jax.Array, part: jax.Array) -> jax.Array:
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            sample = functools.partial(self.perturbation.sample, shape=shape, dtype=x.dtype)
-            if self.perturbation.name == "custom" or not _is_counted(x.size):
+
+            def sample(key: jax.Array) -> jax.Array:
                 return self.perturbation.sample(key, shape, x.dtype)
+
+            if self.perturbation.name == "custom" or not _is_counted(x.size):
+                return sample(key)
             return _with_bits_of_part(jax.make_jaxpr(sample)(key), part, key)[0]
 
         if any(spec):

@@ -100,7 +100,7 @@ class Probes:
         estimator: GradientEstimator,
         objective: Objective,
         probed: Probed,
-        c: Scalar | list[Scalar],
+        c: Scalar | list[Any],
         scales: PyTree,
         key: jax.Array,
         crn: bool,

@@ -103,7 +103,7 @@ def trained_leaves(params: PyTree, mask: PyTree) -> PyTree:
         spread("mask", True if mask is None else mask, params),
         jax.tree.structure(params),
     )
-    if len(free) != structure.num_leaves or any(np.ndim(flag) or is_traced(flag) for flag in free):
+    if len(free) != structure.num_leaves or any(np.ndim(flag) or is_traced(flag) for flag in free):  # type: ignore[attr-defined]
         raise ValueError(
             "`mask` must hold one Python bool for each leaf or subtree. Under "
             "optax.inject_hyperparams, list it in `static_args`."

@@ -28,11 +28,10 @@ __all__ = [
     "spsa",
 ]
 
-#: What ``method="name"`` calls.
-FACTORIES: dict[str, Callable[..., Method]] = {
+#: The methods that suit any loss.
+GENERAL: dict[str, Callable[..., Method]] = {
     factory.__name__: factory
-    for factory in (
-        *(auto, spsa, rdsa, fdsa, random_search),
-        *(newton_spsa, newton_spsa3, newton_rdsa, gauss_newton, sinusoid),
-    )
+    for factory in (auto, spsa, rdsa, fdsa, random_search, newton_spsa, newton_spsa3, newton_rdsa)
 }
+#: What ``method="name"`` calls.
+FACTORIES = GENERAL | {"gauss_newton": gauss_newton, "sinusoid": sinusoid}

@@ -1,9 +1,9 @@
-"""Every chosen number of ``auto`` and of calibration. ``docs/default-method.md`` uses these names.
+"""Every chosen number of ``auto`` and of calibration.
 
 A rate is the weight of the newest value in a running mean.
 """
 
-RATE = 0.15
+RATE = 0.15  # Of the running means that have no rate of their own.
 
 # The first guess of a parameter's unit.
 FIRST_WIDTH = 0.3
@@ -29,8 +29,8 @@ AXIS_GROWTH = 8.0  # The most in a round; and in all, for an axis that shows not
 FOLLOWING = 0.5  # A response must change at least as this power of the reach.
 CHANCE_SPREAD = 0.7  # The logarithms of equal units are measured about this far apart.
 INERT_SPREAD = 3.0  # And further by this times the share of axes that did not follow.
-BALANCE = 2.0  # The even part that is aimed at, over the odd part.
-SURVEY_GROWTH = 4.0
+BALANCE = 2.0  # The even part that the survey aims at and the search allows, over the odd part.
+SURVEY_GROWTH = 4.0  # The most in a round. A restart widens the probes by this too.
 LEVELLED = 0.7  # A response below this share of a parabola's has levelled off.
 SURVEY_SHRINKAGE = 0.01
 OFTEN_LEVEL = 4  # Up to so many parameters, one level direction shows nothing.
@@ -41,10 +41,12 @@ PROBE_CONTRAST = 20.0  # The rise of a probe, over the noise.
 SLOPE_AS_RISE = 0.5
 FIRST_GRADIENTS = 30.0  # A run that measures so many gradients begins with a quadratic's best step.
 FIRST_GAIN_RANGE = 3.0  # Shorter runs begin bolder and longer ones less so, by up to this factor.
-LAG = 4.0
-GAIN_RATE = 0.5
+LAG = 4.0  # The heading is the way made over about so many gradients' worth of steps.
+GAIN_RATE = 0.5  # In that time, steps that all follow it raise the logarithm of the gain by this.
 CLOSING_SHARE = 0.5  # Over this last share of a run, the steps fall to zero.
-CROSSING = 40.0  # But to no less than this over the iterations, or a short run would not get there.
+# Near a bound, a step is never cut below this number divided by the iterations, so that a short run
+# can still reach the bound.
+CROSSING = 40.0
 OUTLIER = 5.0  # Differences are cut to this many times their usual size.
 CRASH = 1000.0  # Beyond this many times, the search leaves them to the ranks alone.
 RETREAT = 0.7  # The factor on the probes after NaN.

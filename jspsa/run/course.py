@@ -23,7 +23,7 @@ class Course:
         return t >= self._next
 
     def add(
-        self, t: int, measurements: int, loss: float, size: int, points: Callable[[], np.ndarray]
+        self, t: int, measurements: int, loss: float, size: int, points: Callable[[], Any]
     ) -> None:
         center = points().reshape(-1, size).mean(axis=0) if size <= _MOST_PARAMETERS else []
         self.rows += (np.concatenate([[measurements, loss], center]),)

@@ -60,8 +60,9 @@ class FlatKernel:
     crn: bool = static()
 
     @classmethod
-    def of(cls, plan: Plan, task: Task, size: int) -> "FlatKernel":
+    def of(cls, plan: Plan, task: Task, paired: bool = False) -> "FlatKernel":
         measured = tuple(map(plan.measurements, plan.starts[:-1]))
+        size = task.size * (1 + paired)
         return cls(plan.phases, task.space, plan.starts, measured, size, task.crn)
 
     def stepper(self, index: int, directions: Any, noise: Any) -> Stepper:

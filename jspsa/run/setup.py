@@ -86,7 +86,7 @@ class Setup:
 
     @property
     def kernel(self) -> FlatKernel:
-        return FlatKernel.of(self.plan, self.task, self.row_size)
+        return FlatKernel.of(self.plan, self.task, bool(self.options.paired))
 
     @property
     def row_size(self) -> int:

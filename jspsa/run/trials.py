@@ -94,7 +94,7 @@ class Trials:
 
     def ask(self) -> Trial | None:
         found = self.next_open()
-        return found and self._trial(found)
+        return None if found is None else self._trial(found)
 
     def next_open(self) -> Open | None:
         if self._advance() is None:

@@ -45,8 +45,9 @@ def compensate_rounding(mask: PyTree = None) -> optax.GradientTransformation:
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, RoundingState]:
         if params is None:
             raise ValueError("Rounding depends on the parameters, so pass them to `update`.")
+        structure: Any
         leaves, structure = jax.tree.flatten(params)
-        given = (structure.flatten_up_to(tree) for tree in (updates, state.remainder))  # type: ignore[attr-defined]
+        given = (structure.flatten_up_to(tree) for tree in (updates, state.remainder))
         steps, remainders = zip(*map(_taken, leaves, *given), strict=True)
         return structure.unflatten(steps), RoundingState(structure.unflatten(remainders))
 

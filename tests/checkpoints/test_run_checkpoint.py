@@ -115,7 +115,7 @@ jspsa.minimize(
     ("change", "name"),
     [
         ({"key": 1}, "key"),
-        ({"budget": 400}, "budget"),
+        ({"budget": 200}, "budget"),
         ({"x0": START / 2}, "x0"),
         ({"bounds": (-4, 4)}, "bounds"),
         ({"crn": True}, "crn"),

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -134,7 +135,7 @@ def test_a_dask_worker_may_die_on_the_way(command, tmp_path):
 
         def kill_one():
             wait_for_rows(tmp_path / "log.csv", 30)
-            cluster.workers[0].process.process.kill()
+            os.kill(cluster.workers[0].pid, signal.SIGKILL)
 
         killer = threading.Thread(target=kill_one)
         killer.start()

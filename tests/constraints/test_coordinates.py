@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds
 
 import jspsa
-from jspsa.constraints.coordinates import Coordinates, hessian_for_user
+from jspsa.constraints.coordinates import Coordinates, derivatives_for_user
 
 SPSA = jspsa.methods.spsa(a=0.4, c=0.05)
 START = np.array([5000.0, 40.0, 1e-3])
@@ -118,7 +118,7 @@ def test_the_hessian_is_that_of_the_users_objective():
         return -reward(x, jnp)
 
     found = {"hessian": np.asarray(jax.jit(jax.hessian(loss))(peak)), "unit": np.array([50, 2, 1])}
-    hessian = hessian_for_user(found, BEST, coordinates, -1)["hessian"]
+    hessian = derivatives_for_user(found, BEST, coordinates, -1)["hessian"]
     np.testing.assert_allclose(hessian, np.diag([-2 / 50**2, -1 / 4, -2 / 1e-4**2]), rtol=1e-3)
 
 

@@ -108,7 +108,7 @@ def test_a_state_saved_by_flax_or_orbax_continues_bit_for_bit(tmp_path):
 
 
 def test_every_methods_state_is_plain_arrays_that_flax_can_store():
-    for name in jspsa.methods.FACTORIES:
+    for name in jspsa.methods.GENERAL:
         kernel = jspsa.kernel(loss, START, method=name, budget=600)
         shapes = jax.eval_shape(kernel.init, START)
         state = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)

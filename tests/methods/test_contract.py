@@ -17,7 +17,7 @@ from jspsa.run.cursor import Run
 from jspsa.run.options import Options
 from jspsa.run.stepping import split_lanes
 
-NAMES = list(jspsa.methods.FACTORIES)
+NAMES = list(jspsa.methods.GENERAL)
 BUDGET = 600
 # One of each dtype. The optimum has w[0] on the upper bound, and `fixed` pinned by equal bounds.
 START = {"w": np.float32([0.0, -1.0]), "b": (np.float16(0.5),), "fixed": np.float32(0.25)}
