@@ -180,11 +180,11 @@ def constraint_values(values: Any, xp: Any) -> Any:
     return array
 
 
-def check_constraint_count(found: int, wanted: int) -> None:
+def check_constraint_count(found: int, wanted: int, name: str = "noisy_constraints") -> None:
     if found != wanted:
         raise NotScalarError(
-            f"The run has {wanted} `noisy_constraints` or `residuals`, but a measurement holds "
-            f"{found} values. Return as many every time, with NaN for one that failed."
+            f"The run has {wanted} `{name}`, but a measurement holds {found} values. "
+            "Return as many every time, with NaN for one that failed."
         )
 
 

@@ -130,10 +130,9 @@ def with_counted_rows(options: Options, objective: TracedObjective) -> Options:
     if options.row_count == 0:
         return options
     count = objective.program.jaxpr.out_avals[0].size - 1
-    check_constraint_count(count, options.row_count or count)
-    if options.keeps_residuals:
-        return dataclasses.replace(options, residuals=count)
-    return dataclasses.replace(options, noisy_constraints=count)
+    check_constraint_count(count, options.row_count or count, options.row_name)
+    counted: dict[str, Any] = {options.row_name: count}
+    return dataclasses.replace(options, **counted)
 
 
 def reconciled(options: Options) -> Options:

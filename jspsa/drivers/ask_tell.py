@@ -20,7 +20,8 @@ from jspsa.run.host_objective import Value, as_numbers, as_seeds, as_value
 from jspsa.run.options import Options
 from jspsa.run.report import result_of
 from jspsa.run.stop_rules import StoppableRun
-from jspsa.run.trials import Trial, Trials
+from jspsa.run.trial_records import Trial
+from jspsa.run.trials import Trials
 
 
 class AskTell:

@@ -27,7 +27,11 @@ def step_on_host(run: Run, request: Request, measure: Measure, randomness: str |
             if exchange.value_shape:
                 # Values that do not fit must not be saved, or no resumed run would get past them.
                 measured, exchange.pending = exchange.pending, {}
-                values = as_table(values) if isinstance(values, list) else values
+                values = (
+                    as_table(values, run.setup.options.row_name)
+                    if isinstance(values, list)
+                    else values
+                )
                 exchange = fitted(exchange, run, values)
                 exchange.pending = measured
             exchange.tell(values)
@@ -47,16 +51,16 @@ def fitted(exchange: Exchange, run: Run, table: np.ndarray) -> Exchange:
     """
     position, count = run.position, table.shape[-1] - 1
     entry = without_lanes(position.entry)
-    name = run.setup.options.row_setting
-    if run.setup.options.row_count is not None or name in entry.settings:
+    options = run.setup.options
+    name = options.row_setting
+    if options.row_count is not None or name in entry.settings:
         if count:
-            check_constraint_count(count, exchange.value_shape[0] - 1)
+            check_constraint_count(count, exchange.value_shape[0] - 1, options.row_name)
         return exchange
     if not count:
         raise ValueError(
-            "The first measurements all failed, so the number of `noisy_constraints` or "
-            "`residuals` is unknown. Start where the objective works, or pass that number "
-            "in place of True."
+            f"The first measurements all failed, so the number of `{options.row_name}` is unknown. "
+            "Start where the objective works, or pass that number in place of True."
         )
     entry = entry._replace(settings={name: np.zeros((*entry.x.shape[:-1], count))})
     entry = PerLane(entry) if isinstance(position.entry, PerLane) else entry

@@ -175,11 +175,11 @@ def as_value(output: Any, *, is_pair: bool) -> Value:
     return float(output)
 
 
-def as_table(values: Sequence[Value]) -> np.ndarray:
+def as_table(values: Sequence[Value], name: str = "noisy_constraints") -> np.ndarray:
     """A row for each measurement. Unless some hold constraints, a row is one number."""
     widths = [len(value) for value in values if isinstance(value, list)] or [1]
     for width in set(widths):
-        check_constraint_count(width - 1, widths[0] - 1)
+        check_constraint_count(width - 1, widths[0] - 1, name)
     return np.array([v if isinstance(v, list) else [v] * widths[0] for v in values])
 
 

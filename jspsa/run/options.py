@@ -83,6 +83,11 @@ class Options:
         return None if isinstance(self.residuals, bool | np.bool_) else self.residuals
 
     @property
+    def row_name(self) -> str:
+        """The argument that asks for those numbers."""
+        return "residuals" if self.keeps_residuals else "noisy_constraints"
+
+    @property
     def row_setting(self) -> str:
         """The setting of the method that has an entry for each of those numbers."""
         return "residuals" if self.keeps_residuals else "multipliers"

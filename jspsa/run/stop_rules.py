@@ -11,7 +11,7 @@ from jspsa.methods.base import Phase
 from jspsa.results.status import Status
 from jspsa.run.course import Course
 from jspsa.run.cursor import Request, Run, to_host
-from jspsa.run.host_objective import Value, as_table
+from jspsa.run.host_objective import Value
 from jspsa.run.plan import CHECK_SIZE
 from jspsa.run.setup import Setup
 from jspsa.run.stepping import Carry, Stepper
@@ -84,7 +84,7 @@ class StoppableRun(Run):
         t = self.position.t + ahead + 1
         if self.course.is_due(t) and not self.is_sampling and self._iterates:
             size = self.setup.layout.size
-            loss = np.nan if self.setup.options.paired else _finite_mean(as_table(values))
+            loss = np.nan if self.setup.options.paired else _finite_mean(_losses(values))
             self.course.add(t, self.plan.measurements(t), loss, size, points)
 
     @property
@@ -138,7 +138,7 @@ class StoppableRun(Run):
 
     def latest_mean(self) -> float:
         """For a callback: the mean of the last step's finite measurements, with the user's sign."""
-        objective, values = self.setup.objective, as_table(self.latest)
+        objective, values = self.setup.objective, _losses(self.latest)
         if objective is not None:
             assert self._last_request is not None
             stepper, carry, k, _ = self._last_request
@@ -200,3 +200,7 @@ def _finite_mean(values: np.ndarray) -> float:
     losses = values[:, 0] if values.ndim > 1 else values
     finite = losses[np.isfinite(losses)]
     return float(finite.mean()) if finite.size else np.nan
+
+
+def _losses(values: list[Value]) -> np.ndarray:
+    return np.array([value[0] if isinstance(value, list) else value for value in values], float)

@@ -12,7 +12,8 @@ import numpy as np
 from jspsa.run.host_objective import HostObjective
 from jspsa.run.log import Failure
 from jspsa.run.progress import SLICE_SECONDS
-from jspsa.run.trials import Open, Trials
+from jspsa.run.trial_records import Open
+from jspsa.run.trials import Trials
 from jspsa.run.waiting import grace
 
 

@@ -6,12 +6,11 @@ Where the next iteration must wait, idle workers repeat the missing points, and 
 counts.
 """
 
-import dataclasses
 import math
 import numbers
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from jspsa.run.host_objective import Value, as_seeds, as_table
 from jspsa.run.log import Log
 from jspsa.run.plan import CHECK_SIZE
 from jspsa.run.stop_rules import StoppableRun
+from jspsa.run.trial_records import Iteration, Open, Trial
 
 # A trial counts as lost once so many later ones for each worker, and some more, have come back.
 _OVERTAKEN_PER_WORKER, _LEAST_OVERTAKEN = 4, 16
@@ -33,52 +33,18 @@ _NEARLY_COMPLETE = 0.25
 _COPY_STRIDE = np.array([0, 0x6A09E667], np.uint32)
 
 
-class Trial(NamedTuple):
-    """One measurement to make: at ``x``, or of ``x`` against ``rival``."""
-
-    id: int
-    x: PyTree
-    seed: int
-    rival: PyTree = None
-
-
-@dataclasses.dataclass(eq=False)
-class _Iteration:
-    exchange: Exchange
-    values: dict[int, Value]
-    #: How often each point has been asked for.
-    asked: list[int]
-
-    @property
-    def missing(self) -> list[int]:
-        return [index for index in range(len(self.asked)) if index not in self.values]
-
-
-@dataclasses.dataclass(eq=False)
-class Open:
-    """A trial whose result has not come. It has no iteration once that is no longer needed."""
-
-    id: int
-    row: np.ndarray
-    words: np.ndarray
-    since: float
-    iteration: _Iteration | None
-    index: int
-    overtaken: int = 0
-
-
 class Trials:
     """Hands out the measurements of ``run``, and takes their results."""
 
     def __init__(self, run: StoppableRun) -> None:
         self.run, options = run, run.setup.options
-        self._workers = options.workers
+        self._workers, self._row_name = options.workers, options.row_name
         self._log = None
         if options.log is not None:
             self._log = Log(options.log, run.setup.layout, bool(options.paired))
-        self._iterations: list[_Iteration] = []
+        self._iterations: list[Iteration] = []
         #: The check of a target or the final estimate, while it is being made.
-        self._sample: _Iteration | None = None
+        self._sample: Iteration | None = None
         self.open: dict[int, Open] = {}
         #: The ids that a checkpoint held, whose workers may be gone.
         self._again: list[int] = []
@@ -118,7 +84,9 @@ class Trials:
     def tell_all(self, values: list[Value]) -> None:
         iteration = self._current()
         if iteration.exchange.value_shape:  # Nothing is kept of rows that do not fit.
-            iteration.exchange = fitted(iteration.exchange, self.run, as_table(values))
+            iteration.exchange = fitted(
+                iteration.exchange, self.run, as_table(values, self._row_name)
+            )
         if self._log is not None:
             for index in iteration.missing:
                 self._write(self._issued(iteration, index), values[index], "")
@@ -135,7 +103,9 @@ class Trials:
         if (trial := self.open.get(id)) is None:
             return
         if trial.iteration is not None and isinstance(value, list):
-            as_table([*trial.iteration.values.values(), value])  # It raises if they differ.
+            as_table(
+                [*trial.iteration.values.values(), value], self._row_name
+            )  # Lengths must agree.
         del self.open[id]
         self._write(trial, value, reason)
         self._take(trial, value)
@@ -182,19 +152,19 @@ class Trials:
         count = self.run.final_measurements if self.done else len(self._current().asked)
         return self._first_id() + count
 
-    def _current(self) -> _Iteration:
+    def _current(self) -> Iteration:
         if self._advance() is None:
             raise RuntimeError("The run is over: check `done` first, and read `result()`.")
         self._open_next()
         return self._sample or self._iterations[0]
 
-    def _all(self) -> list[_Iteration]:
+    def _all(self) -> list[Iteration]:
         return [self._sample, *self._iterations] if self._sample else self._iterations
 
-    def _opened(self, request: Request) -> _Iteration:
+    def _opened(self, request: Request) -> Iteration:
         exchange = open_exchange(self.run, request)
         values = self.run.pending if self._workers is None else {}
-        return _Iteration(exchange, values, [int(i in values) for i in range(exchange.count)])
+        return Iteration(exchange, values, [int(i in values) for i in range(exchange.count)])
 
     def _open_next(self) -> bool:
         run, (t, index, _, carry, *_) = self.run, self.run.position
@@ -205,10 +175,10 @@ class Trials:
         self._iterations.append(self._opened(Request(run.stepper(index), carry, k, k + 1)))
         return True
 
-    def _unasked(self) -> tuple[_Iteration, int] | None:
+    def _unasked(self) -> tuple[Iteration, int] | None:
         return next(((each, each.asked.index(0)) for each in self._all() if 0 in each.asked), None)
 
-    def _repeat(self) -> tuple[_Iteration, int] | None:
+    def _repeat(self) -> tuple[Iteration, int] | None:
         """The missing point with the fewest copies, if the budget has room for another."""
         task = self.run.setup.task
         missing = [(each, index) for each in self._all() for index in each.missing]
@@ -234,7 +204,7 @@ class Trials:
             planned += run.final_measurements + CHECK_SIZE * checks
         return (run.setup.options.budget or math.inf) - (run.asked or 0) - planned
 
-    def _issued(self, iteration: _Iteration, index: int) -> Open:
+    def _issued(self, iteration: Iteration, index: int) -> Open:
         run, exchange = self.run, iteration.exchange
         # A repeat gets noise of its own, unless the points are to share theirs.
         copies = 0 if exchange.request.stepper.crn or run.asked is None else iteration.asked[index]
@@ -289,10 +259,10 @@ class Trials:
             return self.spare() < 0
         return request.k + left == phase.steps and left <= _UNAWAITED_SHARE * phase.steps
 
-    def _tell(self, iteration: _Iteration, request: Request) -> None:
+    def _tell(self, iteration: Iteration, request: Request) -> None:
         run, exchange = self.run, iteration.exchange
         values = [iteration.values[index] for index in range(exchange.count)]
-        table = as_table(values)
+        table = as_table(values, self._row_name)
         if exchange.value_shape:
             # Values that do not fit must not be saved, or no resumed run would get past them.
             run.pending = {}
@@ -309,7 +279,7 @@ class Trials:
         self._close(iteration)
         run.record(carry, 1)
 
-    def _close(self, *iterations: _Iteration) -> None:
+    def _close(self, *iterations: Iteration) -> None:
         self._iterations = [each for each in self._iterations if each not in iterations]
         self._sample = None if self._sample in iterations else self._sample
         for trial in [each for each in self.open.values() if each.iteration in iterations]:
@@ -347,7 +317,7 @@ class Trials:
             else:
                 carry = refill({name: rows[place] for name, rows in saved["carries"].items()})
                 request = Request(stepper, carry, k, k + 1)
-            opened.append(_Iteration(open_exchange(run, request), values, asked))
+            opened.append(Iteration(open_exchange(run, request), values, asked))
         self._sample = opened[0] if saved["has_sample"] else None
         self._iterations = [each for each in opened if each is not self._sample]
         for id, place, index, words in saved["open"]:
