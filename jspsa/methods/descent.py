@@ -169,7 +169,9 @@ class Descent(Phase):
             haste = constants.FIRST_GRADIENTS * self.steps_per_gradient / self.steps
             first *= jnp.clip(haste, 1 / constants.FIRST_GAIN_RANGE, constants.FIRST_GAIN_RANGE)
             if self.delay:  # The steps under way all push along the same old gradient.
-                first = 1 / (1 / first + self.delay * settings["stiffness"] / 2)
+                # The few rounds of such a survey bound the largest curvature only between these.
+                largest = jnp.sqrt(settings["stiffness"] * settings["curvature"].max())
+                first = 1 / (1 / first + self.delay * largest / 2)
             damping = 1.0 if self.momentum is None else 1 - self.momentum
             found["a"] = first * damping / _at(1.0, self.A, self.alpha, 0)
         if found and self.scales is None:
