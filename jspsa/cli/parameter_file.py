@@ -19,7 +19,17 @@ _COLUMNS = {
     "log": ("log", "log_scale", "log scale"),
     "type": ("type", "kind"),
     "scale": ("scale",),
-    "note": ("note", "notes", "comment", "description", "unit", "c_end", "r_end"),
+    "note": (
+        "note",
+        "notes",
+        "comment",
+        "comments",
+        "remarks",
+        "description",
+        "unit",
+        "c_end",
+        "r_end",
+    ),
 }
 _MEANINGS = {word: column for column, words in _COLUMNS.items() for word in words}
 _FLAGS = dict.fromkeys(("yes", "y", "true", "1", "x"), True)
@@ -140,6 +150,11 @@ def _read_row(cells: dict[str, str], is_fishtest: bool) -> Parameter:
 
 
 def _number(column: str, text: str, missing: float) -> float:
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+        raise ValueError(
+            f"{column} is {text!r}, whose comma may mark decimals or thousands. Write "
+            f"{text.replace(',', '.')} or {text.replace(',', '')}"
+        )
     try:
         return float(text.replace(",", ".").replace("\N{MINUS SIGN}", "-")) if text else missing
     except ValueError:

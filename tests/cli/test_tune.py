@@ -81,6 +81,7 @@ def test_fishtests_input_is_whole_numbers(tmp_path):
         (TABLE + "n,1,0,2,no", "Line 4 .* listed twice"),
         (TABLE + "m,5,0,2,no", "Line 4 .* from 0 to 2"),
         (TABLE + "m,1,5,0,2,no", "6 cells"),
+        (TABLE + 'm,1,0,"1,200"', "Write 1.200 or 1200"),
         (TABLE + "m,one,0,2", "not a number"),
         (TABLE.replace("whole", "hole"), "hole"),
     ],
