@@ -13,8 +13,8 @@ ELEMENTWISE = frozenset(
     """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy
     cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite
     le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not or pow
-    reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical
-    sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+    population_count reduce_precision rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
@@ -47,7 +47,7 @@ REARRANGERS: dict[str, Any] = {
 #: These become plain loops. Others, such as a sort, call a library, which a kernel cannot do.
 PLAIN_LOOPS = frozenset(
     """argmax argmin bitcast_convert_type clz complex conj dynamic_slice gather imag iota pad
-    population_count random_bits random_fold_in random_gamma random_seed random_split random_unwrap
+    random_bits random_fold_in random_gamma random_seed random_split random_unwrap
     random_wrap real split threefry2x32 tile unstack""".split()  # noqa: SIM905
 ).union(ELEMENTWISE, REARRANGERS, REDUCERS)
 

@@ -37,7 +37,7 @@ OFTEN_LEVEL = 4  # Up to so many parameters, one level direction shows nothing.
 NOISE_MEMORY = 7  # Repeated measurements.
 
 # Calibrated gains.
-PROBE_CONTRAST = 20.0  # The rise of a probe, over the noise.
+PROBE_CONTRAST = 15.0  # The rise of a probe, over the noise.
 SLOPE_AS_RISE = 0.5
 FIRST_GRADIENTS = 30.0  # A run that measures so many gradients begins with a quadratic's best step.
 FIRST_GAIN_RANGE = 3.0  # Shorter runs begin bolder and longer ones less so, by up to this factor.

@@ -28,7 +28,7 @@ def test_scipy_minimize_passes_bounds_args_options_and_callbacks():
     ("change", "words"),
     [
         ({"jac": lambda x: x}, "leave `jac` out"),
-        ({"constraints": {"type": "eq", "fun": lambda x: x[0] - 7}}, "breaks `constraints`"),
+        ({"constraints": {"type": "eq", "fun": lambda x: x[0] ** 2 + 7}}, "may be empty"),
         ({"options": {"maxfevs": 5}}, "Did you mean 'maxfev'"),
         ({"options": {"maxfev": 50, "budget": 50}}, "one option"),
     ],

@@ -151,7 +151,7 @@ def test_compensated_bfloat16_trains_like_float32_and_plain_bfloat16_warns():
     # The loss falls by the factor exp(-4 rate steps / p), which is 0.21.
     assert left(start, compensate=True) == pytest.approx(left(jnp.float32(start)), abs=0.03)
     assert left(start, compensate=False) > 0.8
-    with pytest.warns(UserWarning, match="compensate=True"):
+    with pytest.warns(RuntimeWarning, match="compensate=True"):
         transforms.spsa().init(start)
 
 

@@ -148,12 +148,13 @@ class DirectionSurvey(Survey):
     def report(self, state: DirectionState) -> Settings:
         noise, error, size = state.baseline.noise.deviation, state.baseline.error, state.size
         slope, rise, spread = _pooled(state)
-        # Where only the bounds have limited the reach, noise may call for wider probes.
-        room = self.space.room(state.x) / state.scales
-        is_hemmed_in = size >= _ceiling(state.x, state.scales, self.space)
-        widest = jnp.where(is_hemmed_in & jnp.isfinite(room).any(), constants.SURVEY_GROWTH, 1)
+        # Noise may call for wider probes, if the reach ended at bounds or on a straight slope.
+        is_hemmed_in = 2 * size >= _ceiling(state.x, state.scales, self.space)
+        is_hemmed_in &= jnp.isfinite(self.space.room(state.x)).any()
+        is_straight = slope > constants.BALANCE * rise
+        widest = jnp.where(is_hemmed_in | is_straight, constants.SURVEY_GROWTH, 1)
         wanted = jnp.sqrt(constants.PROBE_CONTRAST * error / jnp.maximum(rise, error))
-        c = size * jnp.clip(wanted, 1 / constants.SURVEY_GROWTH, widest)
+        c = size * jnp.clip(wanted, 1 / constants.AXIS_GROWTH, widest)
         # Where the loss hardly curves, its slope limits the first steps instead.
         rise = jnp.maximum(jnp.maximum(rise, constants.SLOPE_AS_RISE * slope), error)
         curvature = 2 * rise / size**2 * state.shares

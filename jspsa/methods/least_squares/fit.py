@@ -26,7 +26,7 @@ _CONTRAST, _BEND = 500.0, 1e-3
 # The first limit on a step's root mean square.
 _FIRST_RADIUS = 0.3
 # The first damping, in mean squared rows of the Jacobian.
-_DOUBT = 2.0
+_DOUBT = 1.0
 _PULL = 0.3
 
 
@@ -188,10 +188,10 @@ def _narrowest(space: Space) -> jax.Array:
 
 
 def _unexplained(errors: jax.Array, state: FitState) -> jax.Array:
-    """For each residual, the share of its squared errors that is not noise."""
+    """For each residual, the share of its squared errors that is clearly not noise."""
     tiny = jnp.finfo(errors.dtype).tiny
     shares = state.scatter / (state.scatter.sum() + tiny)
     own = jnp.nan_to_num(finite_mean(errors.T**2))
     # A few errors say little, so those of the other residuals count as three more.
     seen = (len(errors) * own + 3 * shares * own.sum()) / (len(errors) + 3)
-    return 1 - shares * state.error / 2 / (seen + tiny)
+    return 1 - CLEAR * shares * state.error / 2 / (seen + tiny)

@@ -64,7 +64,7 @@ def read_pairs(rows: jax.Array, shift: jax.Array, state: FitState) -> Reading:
     scatter = finite_mean(even.T**2) / 1.5
     kept = jnp.isfinite(odd).any(axis=1).sum(dtype=odd.dtype)
     # The pairs' means have far less noise than one measurement, but are biased by curvature.
-    averages = (jnp.nansum(scatter) < 1.5 * state.error) & (kept > 0)
+    averages = (jnp.nansum(scatter) < 2 * CLEAR * state.error) & (kept > 0)
     mean = finite_mean(jnp.concatenate([means, own[None]]).T)
     center = jnp.where(averages | jnp.isnan(own), mean, own)
     changes = jnp.concatenate([odd, jnp.full_like(odd, jnp.nan)])
