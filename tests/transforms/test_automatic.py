@@ -118,6 +118,6 @@ def test_one_lucky_minibatch_at_the_start_does_not_shorten_the_steps():
         def loss(x, k):
             return x.sum() / 1e3 + 0.01 * (k % 2) - lucky * (k == 14)
 
-        return run(transforms.spsa(c=0.1), loss, jnp.ones(1), 20)[1][-1]
+        return float(run(transforms.spsa(c=0.1), loss, jnp.ones(1), 20)[1][-1])
 
     assert last_rate(1.0) == pytest.approx(last_rate(0.0), rel=0.05)

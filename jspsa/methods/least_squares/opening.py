@@ -16,6 +16,8 @@ MOST_ENTRIES, MOST_PARAMETERS = 2**25, 2**15
 _TINY = 1e-6
 # A smooth loss is all but straight over this share of the units.
 _NEARBY = 1e-3
+# Parameters may be of different kinds, so no unit is evened out by more than this factor.
+_MOST_EVENED = 4
 
 
 class OpeningState(NamedTuple):
@@ -59,8 +61,7 @@ class Opening(Phase):
 
     def ask(self, key: jax.Array, k: jax.Array, state: OpeningState) -> jax.Array:
         x = state.x
-        scales = _scales(state._replace(has_small_units=jnp.asarray(True)), self.space)
-        center, reach = self.space.fit_probes(x, _NEARBY * scales)
+        center, reach = self.space.fit_probes(x, _NEARBY * jnp.where(x == 0, 1, jnp.abs(x)))
         move = reach * rademacher().sample(key, x.shape, x.dtype)
         changed = jnp.where(jnp.abs(x) < _TINY, 1.1 * x, x)
         return jnp.stack([center, center, center + move, center - move, changed])
@@ -102,6 +103,11 @@ def _scales(state: OpeningState, space: Space) -> jax.Array:
     """The size of the start, or 1 for zero; but no more than the range."""
     is_zero = (state.x == 0) | ((jnp.abs(state.x) < _TINY) & ~state.has_small_units)
     scales = jnp.where(is_zero, 1, jnp.abs(state.x))
+    if state.residuals.size < scales.size:
+        # The fit is then the shortest move in these units. With their roots, parameters that act
+        # alike change by equal shares, and the largest do not take it all.
+        logs = jnp.log(scales)
+        scales *= jnp.clip(jnp.exp((logs.mean() - logs) / 2), 1 / _MOST_EVENED, _MOST_EVENED)
     if space.lower is None or space.upper is None:
         return scales
     return jnp.where(
