@@ -141,7 +141,7 @@ def test_one_unit_from_the_start_is_a_change_of_one_scale(start, share, is_log):
         ({"period": True}, "real numbers"),
         ({"scales": [1, 2, 3]}, "shape"),
         ({"scales": 1, "period": [None, 1]}, "Parameter 1 has both"),
-        ({"log_scale": [True, False], "integer": True}, "Parameter 0 has both"),
+        ({"period": [1, None], "integer": True}, "Parameter 0 has both"),
         ({"log_scale": True}, "parameter 1 is -1"),
         ({"log_scale": [0]}, "a bool for each"),
         ({"maximize": "no"}, "True or False"),
