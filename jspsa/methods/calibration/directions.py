@@ -155,6 +155,9 @@ class DirectionSurvey(Survey):
         widest = jnp.where(is_hemmed_in | is_straight, constants.SURVEY_GROWTH, 1)
         wanted = jnp.sqrt(constants.PROBE_CONTRAST * error / jnp.maximum(rise, error))
         c = size * jnp.clip(wanted, 1 / constants.AXIS_GROWTH, widest)
+        if self.space.integer is not None:  # Half a step of the grid would drown narrower probes.
+            halves = self.space.resolvable(state.x, 0 * state.x, grid=0.5) / state.scales
+            c = jnp.maximum(c, jnp.minimum(halves.max(), size))
         # Where the loss hardly curves, its slope limits the first steps instead.
         rise = jnp.maximum(jnp.maximum(rise, constants.SLOPE_AS_RISE * slope), error)
         curvature = 2 * rise / size**2 * state.shares
