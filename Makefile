@@ -31,17 +31,18 @@ notebooks: $(VENV)/notebooks.stamp
 bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/run.py
 
-# With a CUDA toolkit and no GPU to run on, the plugin alone will do, which is a tenth of the size.
 gpu: .venv-gpu/gpu.stamp
 	.venv-gpu/bin/python benchmarks/gpu/run.py $(GPU_OPTIONS)
 
+# The plugin can come out later than JAX, so it picks the version. With a CUDA toolkit and no GPU to
+# run on, it needs none of NVIDIA's libraries, which are nine tenths of the download.
 .venv-gpu/gpu.stamp: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu
-	$(GPU_INSTALL) --editable . "$(JAX)"
-	version=$$(.venv-gpu/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
 	if [ ! -e /dev/nvidiactl ] && PATH="$$PATH:/usr/local/cuda/bin" command -v ptxas >/dev/null; \
-	then $(GPU_INSTALL) --no-deps jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version; \
-	else $(GPU_INSTALL) "jax[cuda13]==$$version"; fi
+	then extra=; else extra='[with-cuda]'; fi; \
+	$(GPU_INSTALL) "$(JAX:jax%=jax-cuda13-plugin$${extra}%)"
+	version=$$(.venv-gpu/bin/python -m pip show jax-cuda13-plugin | sed -n 's/^Version: //p'); \
+	$(GPU_INSTALL) --editable . "jax==$$version"
 	touch $@
 
 $(BIN)/python:
