@@ -6,12 +6,14 @@ from jspsa.analysis.curve_plots import plot_convergence, plot_hessian_error, plo
 from jspsa.analysis.point_plots import plot_paths, plot_spread, plot_sweep
 from jspsa.analysis.run_plot import plot_run
 from jspsa.analysis.summaries import Summary
+from jspsa.results.escaping import Math
 from jspsa.results.tables import Table
 
 __all__ = [
     "Comparison",
     "Curve",
     "Entry",
+    "Math",
     "Summary",
     "Table",
     "compare",

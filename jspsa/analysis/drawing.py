@@ -12,7 +12,15 @@ from jspsa.results.escaping import for_matplotlib
 _LINE_STYLES = ("-", "--", ":", "-.")
 # Below this ratio of largest to smallest, a log axis has no ticks to read.
 _LOG_RANGE = 10
-_LONGEST_INNER_LEGEND = 6
+_LEGEND_STYLE = {
+    "loc": "lower left",
+    "bbox_to_anchor": (0, 1),
+    "frameon": False,
+    "fontsize": "small",
+    "borderaxespad": 0,
+    "columnspacing": 1,
+}
+_POINTS_PER_INCH = 72
 
 
 def axes(ax: Any) -> Any:
@@ -34,7 +42,7 @@ def caption(method: str, entries: Sequence[Entry]) -> str:
     """A method's label, with its failures if it has any."""
     failures = sum(entry.score.failures for entry in entries)
     total = sum(len(entry.study) for entry in entries)
-    return for_matplotlib(method + (f" ({failures} of {total} failed)" if failures else ""))
+    return for_matplotlib(method) + (f" ({failures} of {total} failed)" if failures else "")
 
 
 def suits_log_scale(values: Any) -> bool:
@@ -45,16 +53,19 @@ def suits_log_scale(values: Any) -> bool:
     return bool(wide and not (values < 0).any())
 
 
-def has_outer_legend(comparison: Comparison) -> bool:
-    """Whether the legend is so long that it would hide the curves."""
-    return len(comparison.methods) > _LONGEST_INNER_LEGEND
-
-
 def finish(ax: Any, comparison: Comparison, problem: str | None, legend: bool = True) -> Any:
+    """Add the legend, and the problem's name above it if there are several."""
+    height = legend_above(ax) if legend else 0
     if problem is not None and len(comparison.problems) > 1:
-        ax.set_title(for_matplotlib(problem))
-    if legend and has_outer_legend(comparison):
-        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    elif legend:
-        ax.legend(frameon=False)
+        gap = require("matplotlib", "plot").rcParams["axes.titlepad"]
+        ax.set_title(for_matplotlib(problem), pad=gap + height)
     return ax
+
+
+def legend_above(ax: Any) -> float:
+    """Put the legend above the axes, in as many columns as fit. Returns its height in points."""
+    for columns in range(len(ax.get_legend_handles_labels()[1]), 0, -1):
+        box = ax.legend(ncols=columns, **_LEGEND_STYLE).get_window_extent()
+        if box.width <= ax.bbox.width:
+            break
+    return box.height * _POINTS_PER_INCH / ax.figure.dpi

@@ -47,7 +47,7 @@ def read_layers(
             method = FromRanges(method, _known_widths(method, layout, space, coordinates), name)
         method = framed(method, coordinates)
         if region is not None:
-            from jspsa.constraints.known import ConfinedMethod  # Likewise.
+            from jspsa.constraints.known import ConfinedMethod  # Few runs need to load it.
 
             probes_outside = space.probe_outside and name not in _KEEP_THEIR_BEST_POINT
             method = ConfinedMethod(method, region, is_log, is_checked, probes_outside, name)

@@ -9,6 +9,7 @@ from jspsa import methods, problems
 from jspsa._core.checks import check_count
 from jspsa._core.extras import require
 from jspsa.analysis import Table
+from jspsa.analysis.drawing import legend_above
 from jspsa.cli.output import add_output_arguments, check_outputs, save_figure, write_outputs
 from jspsa.studies import throughput
 
@@ -120,7 +121,7 @@ def _plot(path: Path, rows: list[dict[str, Any]], fixed: dict[str, int], title: 
             chosen = [row for row in rows if (row["method"], row[held]) == (method, fixed[held])]
             points = sorted((row[swept], row["measurements/s"]) for row in chosen)
             ax.loglog(*zip(*points, strict=True), marker="o", label=method)
-        ax.set(xlabel=swept, ylabel="measurements per second", title=f"{held}: {fixed[held]}")
-        ax.legend(frameon=False)
+        ax.set(xlabel=f"{swept} ({held}: {fixed[held]})", ylabel="measurements per second")
+        legend_above(ax)
     figure.suptitle(title)
     save_figure(figure, path)

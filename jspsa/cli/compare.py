@@ -10,7 +10,8 @@ from jspsa import analysis, methods, problems
 from jspsa._core.checks import check_choice
 from jspsa._core.layout import is_number_list
 from jspsa.cli.output import add_output_arguments, check_outputs, report
-from jspsa.cli.values import UserCode, count, numbers, read_methods
+from jspsa.cli.user_code import UserCode
+from jspsa.cli.values import count, numbers, read_methods
 from jspsa.problems.problem import METRICS, NOISE_MODELS
 
 _METHODS = ("auto", "spsa", "fdsa", "random_search")
@@ -46,7 +47,8 @@ def add_parser(subparsers: Any) -> None:
         nargs="+",
         action="extend",
         metavar="METHOD",
-        help=f"of {', '.join(methods.FACTORIES)}; with options like spsa:a=0.5,c=1 "
+        help=f"of {', '.join(methods.FACTORIES)}; with options like spsa:a=0.5,c=1; "
+        "or file.py:name, a method or a function that makes one "
         f"(default: {' '.join(_METHODS)})",
     )
     limit = parser.add_mutually_exclusive_group().add_argument
@@ -94,15 +96,15 @@ def _add_scoring_arguments(add: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments)
-    rivals = read_methods(arguments.methods or _METHODS)
-    if arguments.baseline is not None:
-        check_choice("baseline", arguments.baseline, rivals)
     if arguments.plot_kind and not arguments.plot:
         raise ValueError("--plot-kind needs --plot FILE.")
     if arguments.probe_outside and not arguments.bounds:
         raise ValueError("--probe-outside needs --bounds.")
     code = UserCode()
     with code.locating_errors():
+        rivals = read_methods(arguments.methods or _METHODS, code)
+        if arguments.baseline is not None:
+            check_choice("baseline", arguments.baseline, rivals)
         comparison = analysis.compare(
             _read_problems(arguments, code),
             methods=rivals,

@@ -12,7 +12,6 @@ from jspsa._core.archive import check_writable
 from jspsa._core.checks import check_choice
 from jspsa._core.extras import require
 from jspsa.analysis import Comparison, Table
-from jspsa.analysis.drawing import has_outer_legend
 from jspsa.results.tables import write_text
 
 _TABLE_FORMATS = {"json": "JSON", "csv": "CSV", "markdown": "Markdown", "latex": "LaTeX"}
@@ -25,7 +24,7 @@ _PAIRED_COLUMNS = {
     "wins": "wins",
 }
 _PANEL_INCHES = (5.6, 4.2)
-_LEGEND_INCHES = 2.5
+_LEGEND_INCHES_PER_METHOD = 0.1
 _PANELS_IN_A_ROW = 3
 
 
@@ -121,7 +120,7 @@ def _write_plot(
     columns = min(len(panels), _PANELS_IN_A_ROW)
     rows = math.ceil(len(panels) / columns)
     width, height = _PANEL_INCHES
-    width += _LEGEND_INCHES * has_outer_legend(comparison)
+    height += _LEGEND_INCHES_PER_METHOD * len(comparison.methods)
     # A bare figure, since pyplot would look for a display.
     figure = require("matplotlib.figure", "plot").Figure(
         (width * columns, height * rows), layout="constrained"

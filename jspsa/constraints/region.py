@@ -17,7 +17,7 @@ Linearized: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 
 # In units of a row's rounding error: a repair aims this far inside, and must get half as far.
 _MARGIN = 4
-# Likewise, how far an equality may be missed.
+# An equality may be missed by this many times its row's rounding error.
 _SLACK = 4
 # Far from a ball, each step halves the distance.
 _MOST_STEPS = 40

@@ -128,7 +128,7 @@ class Restoration(Phase):
         holds = is_known & (levels + margins / 2 <= 0).all()
         if self.space.integer is None:  # A curved constraint is else approached from outside.
             margins += jnp.where(has_secant & (errors == 0), jnp.abs(surprise) / 2, 0)
-            # So is a sharp corner, where the sweeps converge slowly.
+            # The sweeps converge slowly in a sharp corner, and would end outside it.
             margins += jnp.where(errors == 0, jnp.maximum(levels, 0) / 2, 0)
         first_means = jnp.where(state.counts == 0, means, state.first_means)
         state = state._replace(

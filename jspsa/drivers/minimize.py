@@ -216,7 +216,9 @@ class _CallbackRule:
     loss: float = math.nan
 
     def __call__(self, run: StoppableRun) -> bool:
-        if not run.setup.options.paired and not math.isnan(latest := run.latest_mean()):
+        # A compiled objective is measured again for `fun`, which SciPy's plain callbacks never see.
+        has_fun = getattr(self.callback, "wants_result", True) and not run.setup.options.paired
+        if has_fun and not math.isnan(latest := run.latest_mean()):
             self.loss = latest
         result = dataclasses.replace(result_of(run, Status.RUNNING), fun=self.loss)
         try:

@@ -25,6 +25,7 @@ from jspsa.arguments.compiled_or_host import prepare
 from jspsa.checkpoints.study_checkpoint import was_compiled
 from jspsa.methods.base import Method
 from jspsa.parallel.dispatch import Batch, Rows, run_batch
+from jspsa.problems import Problem
 from jspsa.results.result import Info, Study
 from jspsa.run.options import Options
 from jspsa.run.report import shaped
@@ -70,8 +71,9 @@ def replicate(
 ) -> Study:
     """Run independent replications of :func:`jspsa.minimize`, on every core or device.
 
-    Replication ``i`` depends on ``key`` and ``i`` alone; replication 0 is ``minimize``'s run.
-    One that fails gets its own status and leaves the others alone.
+    Replication ``i`` depends on ``key`` and ``i`` alone. Replication 0 has the random draws of
+    ``minimize``, but may round differently. One that fails gets its own status and leaves the
+    others alone.
 
     Args:
         x0: One start for all; a JAX function ``x0(key)`` that draws a start for each; or, with
@@ -168,7 +170,10 @@ def as_study(setup: Setup, batch: Batch, rows: Rows) -> Study:
     if not setup.traced:
         info.update(setup.record())
         info["versions"] = library_versions()
-    return Study(**shaped(setup, rows), x0=setup.layout.for_result(batch.start.value), info=info)
+    fun = None if setup.caller is None else setup.caller.fun
+    problem = fun if isinstance(fun, Problem) and not setup.options.maximize else None
+    x0 = setup.layout.for_result(batch.start.value)
+    return Study(**shaped(setup, rows), x0=x0, info=info, problem=problem)
 
 
 def library_versions() -> dict[str, str]:

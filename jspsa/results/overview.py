@@ -18,16 +18,17 @@ Outcomes: TypeAlias = Any
 
 def study_overview(study: Outcomes) -> Table:
     """One row for the loss, and a note for each way in which replications ended."""
-    return Table([_loss_row(study)], title=f"Study: {_setting([study])}", notes=_notes([study]))
+    rows, notes = _figures([study])
+    return Table(rows, title=f"Study: {_setting([study])}", notes=notes)
 
 
 def sweep_overview(grid: dict[str, tuple[Any, ...]], studies: Sequence[Outcomes]) -> Table:
     """A row for each cell, or for the best cells of a large grid."""
+    figures, notes = _figures(studies)
     rows = [
-        {name: str(value) for name, value in zip(grid, cell, strict=True)} | _loss_row(study)
-        for cell, study in zip(itertools.product(*grid.values()), studies, strict=True)
+        {name: str(value) for name, value in zip(grid, cell, strict=True)} | row
+        for cell, row in zip(itertools.product(*grid.values()), figures, strict=True)
     ]
-    notes = _notes(studies)
     if len(rows) > _MOST_CELLS:
         sign = -1 if studies[0].info.get("maximize") else 1
         best = np.lexsort(([sign * row["mean"] for row in rows], [row["failures"] for row in rows]))
@@ -49,8 +50,28 @@ def _setting(studies: Sequence[Outcomes]) -> str:
     return f"{words}, {fewest}{_counted(spent.max(), 'measurement')} each"
 
 
-def _loss_row(study: Outcomes) -> Row:
-    values = np.ravel(study.fun).astype(float)
+def _figures(studies: Sequence[Outcomes]) -> tuple[list[Row], list[str]]:
+    """A row for each study, and the notes: of the true score if it is known, else of ``fun``."""
+    if scores := _true_scores(studies):
+        notes = [
+            f"The figures are of the normalized loss of {studies[0].problem.name}, without noise."
+        ]
+    else:
+        scores, notes = [study.fun for study in studies], _notes_on_fun(studies)
+    return list(map(_loss_row, studies, scores)), notes + _notes_on_endings(studies)
+
+
+def _true_scores(studies: Sequence[Outcomes]) -> list[np.ndarray]:
+    if studies[0].problem is None or not studies[0].compiled:
+        return []
+    try:
+        return [study.problem.score(study).values for study in studies]
+    except (TypeError, ValueError):  # The start is the optimum, or the loss refuses float64.
+        return []
+
+
+def _loss_row(study: Outcomes, scores: Any) -> Row:
+    values = np.ravel(scores).astype(float)
     values = values[~np.isnan(values)]
     mean = deviation = median = lowest = highest = np.nan
     if values.size:
@@ -69,13 +90,18 @@ def _loss_row(study: Outcomes) -> Row:
     return {"mean": mean, "s.d.": deviation, "median": median, **ends, "failures": failures}
 
 
-def _notes(studies: Sequence[Outcomes]) -> list[str]:
+def _notes_on_fun(studies: Sequence[Outcomes]) -> list[str]:
     values, errors = _joined(studies, "fun"), _joined(studies, "fun_se")
     errors = errors[np.isfinite(errors)]
     accuracy = f" (typical s.e. {three_digits(np.median(errors))})" if errors.size else ""
     notes = [f"The figures are of `fun`, the objective as measured at each answer{accuracy}."]
     if missing := np.isnan(values).sum():
         notes.append(f"They leave out {_counted(missing, 'replication')} whose `fun` is NaN.")
+    return notes
+
+
+def _notes_on_endings(studies: Sequence[Outcomes]) -> list[str]:
+    notes = []
     for code, count in Counter(_joined(studies, "status").tolist()).most_common():
         notes.append(f"{count} ended with {Status(code).name}. {Status(code).message}")
     if studies[0].host_reason:

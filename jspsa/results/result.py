@@ -142,10 +142,17 @@ class Study(_Fields):
     Attributes:
         x0: The start of each replication.
         info: The arguments that decide the result, and the versions of the libraries.
+        problem: The objective if it is a :class:`jspsa.problems.Problem`, whose true score the
+            summary then shows. A saved or pickled study does not keep it.
     """
 
     x0: PyTree
     info: dict[str, Any] = static()
+    problem: Any = static(default=None, kw_only=True, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields that hold no code."""
+        return {name: value for name, value in vars(self).items() if name != "problem"}
 
     def __repr__(self) -> str:
         return study_overview(self).to_text() if self._holds_results else object.__repr__(self)
@@ -187,7 +194,7 @@ class Study(_Fields):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file, atomically. :func:`jspsa.load_study` reads it."""
-        write_study(path, {f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+        write_study(path, self.__getstate__())
 
 
 def load_study(path: str | os.PathLike[str], *, like: PyTree = None) -> Study:

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import html
 import io
 import json
 import math
@@ -116,8 +115,7 @@ class Table:
         return "\n".join([*(f"% {remark}" for remark in remarks), *lines]) + "\n"
 
     def to_html(self) -> str:
-        def escape(text: str) -> str:
-            return html.escape(escaping.one_line(text))
+        escape = escaping.for_html
 
         def line(tag: str, cells: list[str]) -> str:
             sides = ("left" if self._is_text(name) else "right" for name in self._shown)
@@ -174,7 +172,8 @@ class Table:
         return [name for name in self.columns if name not in self.hidden]
 
     def _title(self, escape: Callable[[str], str]) -> list[str]:
-        return [escape(line) for line in self.title.split("\n") if line]
+        lines = [self.title] if isinstance(self.title, escaping.Math) else self.title.split("\n")
+        return [escape(line) for line in lines if line]
 
     def _is_text(self, name: str) -> bool:
         return any(isinstance(row.get(name), str) for row in self.rows)

@@ -152,7 +152,7 @@ class Setup:
             if getattr(self.options, name):
                 found[name] = True
         if self.options.workers is not None:
-            found["workers"] = True  # Their number may change.
+            found["workers"] = int(self.options.workers)  # The plan depends on their number.
         return found
 
     def record(self) -> dict[str, Any]:

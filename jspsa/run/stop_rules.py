@@ -19,9 +19,9 @@ from jspsa.run.stepping import Carry, Stepper
 # One quiet interval can be chance, as when a search rejects a few candidates in a row.
 _QUIET_CHECKS = 2
 _TARGET_MARGIN = 2.0
-# After the time limit, just enough for a standard error.
+# After the time limit, the final estimate takes just enough measurements for a standard error.
 _HURRIED_FINAL = 2
-# Or for a t-test that can show a noisy constraint to be broken.
+# A t-test needs more measurements than that to show that a noisy constraint is broken.
 _HURRIED_FINAL_WITH_CONSTRAINTS = 8
 
 _measure = jax.jit(Stepper.measure)

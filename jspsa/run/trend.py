@@ -18,9 +18,9 @@ _MEMORY = 0.9
 # A step is far above the first by this many scatters, or by this many times the first loss.
 _SCATTERS, _GROWTH = 10, 1000
 _ROUNDING_UNITS = 100
-# A run has diverged once so many steps in a row are.
+# A run has diverged once so many steps in a row are far above the first.
 _STAY = 10
-# Or if the final estimate, whose noise is known, is up by this many times the first loss.
+# A run has also diverged if its final estimate is up by this many times the first loss.
 _CERTAIN_GROWTH = 10
 # A loss with no minimum: it and the parameters have grown this much, and it still falls this fast.
 _RUNAWAY_GROWTH, _RUNAWAY_PACE = 1e6, 0.01

@@ -212,3 +212,11 @@ def test_mistakes_are_named_before_any_measurement(change, message):
     arguments = {"fun": never, "x0": [1.0, 1.0], "methods": [SPSA], "budget": 20} | change
     with pytest.raises((ValueError, TypeError), match=message):
         compare(**arguments)
+
+
+def test_a_marked_label_reaches_the_tables(bowl):
+    label = jspsa.analysis.Math("$a_0$")
+    methods = {"$a_1$": jspsa.methods.spsa(a=0.1, c=0.1), label: jspsa.methods.spsa(a=0.2, c=0.1)}
+    found = jspsa.compare(bowl, methods=methods, budget=200, replications=8)
+    assert "\n$a_0$ &" in found.differences().to_latex()
+    assert "\n\\$a\\_1\\$ &" in found.table().to_latex()

@@ -94,3 +94,26 @@ def test_without_matplotlib_the_error_says_how_to_install_it(comparison, monkeyp
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\.\[plot\]"):
         analysis.plot_convergence(comparison)
+
+
+@pytest.mark.parametrize("plot", ["convergence", "solvability", "paths"])
+@pytest.mark.parametrize("count", [1, 4, 9])
+def test_the_legend_covers_neither_the_axes_nor_the_title(comparison, plot, count):
+    entries = [
+        dataclasses.replace(comparison["good"], problem=problem, method=f"SPSA with a = {number}")
+        for problem in ("first", "second")
+        for number in range(count)
+    ]
+    figure = Figure((4.5, 3.5), layout="constrained")
+    ax = figure.add_subplot()
+    getattr(analysis, f"plot_{plot}")(analysis.Comparison(tuple(entries)), problem="first", ax=ax)
+    figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert ax.bbox.y1 - 0.01 <= box.y0 < box.y1 <= ax.title.get_window_extent().y0
+    assert box.x1 <= figure.bbox.x1 and ax.bbox.height > figure.bbox.height / 2
+
+
+def test_marked_mathematics_is_typeset_in_a_legend(comparison, ax):
+    entry = dataclasses.replace(comparison["wild"], method=analysis.Math(r"$\alpha_k = 1$"))
+    analysis.plot_convergence(analysis.Comparison((entry,)), ax=ax)
+    assert legend(ax) == [r"$\alpha_k = 1$ (8 of 8 failed)"]

@@ -11,7 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from jspsa.analysis import Table
+from jspsa.analysis import Math, Table
 from jspsa.results.tables import three_digits
 
 TABLE = Table(
@@ -118,3 +118,25 @@ def test_saving_goes_by_the_suffix(tmp_path):
         TABLE.save(tmp_path / "table.xlsx")
     with pytest.raises(ValueError, match="Did you mean 'mean'"):
         TABLE.select("means")
+
+
+@pytest.mark.parametrize(
+    ("form", "marked", "plain"),
+    [
+        ("latex", r"5\% a\_b $|x_1| < \$2$", r"\$\textbar{}x\_1"),
+        ("markdown", r"5% a\_b $\|x_1\| < \$2$", r"\$\|x\_1"),
+        ("html", r'mathjax_process">$|x_1| &lt; \$2$</span>', "a_b $|x_1|"),
+        ("text", r"5% a_b $|x_1| < \$2$", r"5% a_b $|x_1| < \$2$"),
+    ],
+)
+def test_only_the_formulas_of_a_marked_label_go_unescaped(form, marked, plain):
+    label = r"5% a_b $|x_1| < \$2$"
+    for text, expected in ((Math(label), marked), (label, plain)):
+        for table in (Table([{"method": text}]), Table([{text: 1}]), Table([{"a": 1}], title=text)):
+            assert expected in getattr(table, f"to_{form}")()
+
+
+@pytest.mark.parametrize("text", [r"\alpha", "$a", "$a$ or $b", "$$"])
+def test_a_marked_label_needs_whole_formulas(text):
+    with pytest.raises(ValueError, match="pairs of dollar signs"):
+        Math(text)

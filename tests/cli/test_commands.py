@@ -29,6 +29,17 @@ def broken(x, seed):
 def interrupted(x, seed):
     raise KeyboardInterrupt
 """
+METHODS = """
+import jspsa
+
+ready = jspsa.methods.spsa(a=0.5, c=0.1)
+
+def heavy(a=0.1):
+    return jspsa.methods.spsa(a=a, c=0.1)
+
+def forgetful():
+    jspsa.methods.spsa()
+"""
 GIVEN = "-m spsa:a=0.5,c=0.1"
 
 
@@ -36,6 +47,7 @@ GIVEN = "-m spsa:a=0.5,c=0.1"
 def folder(tmp_path, monkeypatch):
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "model_constants.py").write_text("TARGET = 3\nidentity = lambda x: x")
+    (tmp_path / "mine.py").write_text(METHODS)
     (tmp_path / "typo.py").write_text("def f(:")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -98,6 +110,13 @@ def test_compare_on_the_users_simulator(folder, flags, expected):
     assert ("fresh" in row["metric"]) == (not flags)
 
 
+def test_compare_takes_methods_from_the_users_file(folder):
+    own = "mine.py:ready mine.py:heavy:a=0.5,mine.py:heavy"
+    assert run(f"compare sphere -p 2 {GIVEN} {own} --budget 200 --replications 8 --json a") == 0
+    given, ready, made, other = (r["mean"] for r in json.loads((folder / "a").read_text())["rows"])
+    assert given == ready == made != other
+
+
 def test_methods_are_read_with_their_options():
     found = read_methods(["rdsa:a=1,perturbation=gaussian,average=true,fdsa", "random-search"])
     assert list(found) == ["rdsa:a=1,perturbation=gaussian,average=true", "fdsa", "random-search"]
@@ -114,6 +133,11 @@ def test_methods_are_read_with_their_options():
         ("compare sphere -m spsa:a", "Give `a` one value"),
         ("compare sphere -m spsa spsa", "listed twice"),
         ("compare sphere -m fdsa:a=1,c=1 --budget 5", "for method 'fdsa:a=1,c=1' on 'sphere'"),
+        ("compare sphere -m mine.py", "like model.py:my_method"),
+        ("compare sphere -m mine.py:redy", "Did you mean 'ready'"),
+        ("compare sphere -m mine.py:ready:a=1", "make it a function"),
+        ("compare sphere -m mine.py:forgetful", "must return a method"),
+        ("compare sphere -m mine.py:heavy:a=-1", "(at line 7 of mine.py)"),
         ("compare sphere --baseline other", "Unknown baseline"),
         ("compare sphere --x0 1 2 -p 3", "has 2 parameters, but -p is 3"),
         ("compare sphere --plot a.png --plot-kind paths", "needs 2 parameters"),

@@ -1,4 +1,6 @@
 import dataclasses
+import functools
+import pickle
 import statistics
 
 import jax
@@ -86,3 +88,22 @@ def test_a_large_sweep_shows_its_best_cells(make, maximize, first):
     studies[0] = dataclasses.replace(studies[0], status=np.array([jspsa.Status.DIVERGED]))
     rows = sweep_overview({"a": tuple(range(30))}, studies).rows
     assert len(rows) == 20 and rows[0]["mean"] == first
+
+
+def test_a_study_of_a_problem_prints_its_true_score(tmp_path):
+    problem = jspsa.problems.sphere(2, noise=3.0)
+    method = functools.partial(jspsa.methods.spsa, c=1.0)
+    options = {"grid": {"a": [0.1, 0.2]}, "budget": 200, "replications": 8}
+    sweep = jspsa.sweep(problem, problem.x0, method=method, **options)
+    study = sweep[1]
+    truth = np.sum(np.square(study.x), axis=1) / np.sum(problem.start**2)
+    assert study.fun.min() < 0 < truth.min()
+    for row in (study_overview(study).rows[0], sweep_overview(sweep.grid, sweep.studies).rows[1]):
+        assert (row["mean"], row["best"]) == pytest.approx((truth.mean(), truth.min()), rel=1e-5)
+    assert "normalized loss of sphere" in repr(sweep) and "`fun`" not in repr(study)
+
+    study.save(tmp_path / "study.npz")
+    at_the_optimum = dataclasses.replace(study, x0=0 * study.x0)
+    copies = jspsa.load_study(tmp_path / "study.npz"), pickle.loads(pickle.dumps(study))
+    for unscored in (at_the_optimum, *copies):
+        assert study_overview(unscored).rows[0]["best"] == study.fun.min()

@@ -94,6 +94,8 @@ def test_a_checkpoint_holds_the_open_trials(tmp_path):
     first = jspsa.AskTell(START, **options)
     simulate(first, 4, limit=60)
     told, *others = first.open_trials
+    with pytest.raises(ValueError, match="workers"):
+        jspsa.AskTell(START, **options | {"workers": 64})
     second = jspsa.AskTell(START, **options)
     second.tell_one(told.id, noisy(told.x, told.seed))
     for trial in others:

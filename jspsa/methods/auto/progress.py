@@ -30,5 +30,5 @@ class Progress(NamedTuple):
     def earned(self, growth: jax.Array, floor: Floor, elapsed: jax.Array) -> jax.Array:
         """What stands of ``growth``, the logarithm of the factor that the steps ask for."""
         most = constants.EARNED_GROWTH * jnp.maximum(self.fall, 0)
-        least = constants.EARNED_SHRINKAGE * jnp.minimum(constants.BOWL - floor.higher, 0)
+        least = constants.EARNED_SHRINKAGE * jnp.minimum(constants.CONVEX_SHARE - floor.higher, 0)
         return jnp.clip(growth, jnp.where(elapsed < constants.PATIENT_SHARE, least, -jnp.inf), most)

@@ -152,9 +152,9 @@ class DirectionSurvey(Survey):
         is_hemmed_in = 2 * size >= _ceiling(state.x, state.scales, self.space)
         is_hemmed_in &= jnp.isfinite(self.space.room(state.x)).any()
         is_straight = slope > constants.BALANCE * rise
-        widest = jnp.where(is_hemmed_in | is_straight, constants.SURVEY_GROWTH, 1)
+        narrowest, widest = constants.PROBE_RANGE
         wanted = jnp.sqrt(constants.PROBE_CONTRAST * error / jnp.maximum(rise, error))
-        c = size * jnp.clip(wanted, 1 / constants.AXIS_GROWTH, widest)
+        c = size * jnp.clip(wanted, narrowest, jnp.where(is_hemmed_in | is_straight, widest, 1))
         if self.space.integer is not None:  # Half a step of the grid would drown narrower probes.
             halves = self.space.resolvable(state.x, 0 * state.x, grid=0.5) / state.scales
             c = jnp.maximum(c, jnp.minimum(halves.max(), size))

@@ -26,7 +26,7 @@ from jspsa.methods.noise import failed_share
 _LONGEST_STEP = 10.0
 # A measured curvature above this many times the model's shortens the step at once.
 _SURPRISE = 3.0
-# And one above this many is cut, so that a cliff or an outlier cannot ruin the estimate.
+# A measured curvature is cut to this many times the model's, so that no outlier ruins the estimate.
 _OUTLIER = 20.0
 # The blocks double in length after each run of this many, as the estimate changes more slowly.
 _BLOCKS_PER_LENGTH = 24
