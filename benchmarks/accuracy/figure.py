@@ -1,84 +1,74 @@
-"""Draws the README's figure: jspsa beside three peers on a variational circuit with shot noise.
+"""Draws the README's figure: the share of COCO's bbob-noisy suite that each solver solves.
 
 python benchmarks/accuracy/figure.py
 
-The circuit, the shots, the budgets and the starts were fixed before any result was seen. Each point
-is the end of runs of that budget, since most of these methods plan their steps for the whole run.
+Each point is the end of runs of that budget, since most of these solvers plan their steps for the
+whole run. The suite, the budgets and the tolerances were fixed before any curve was seen.
 """
 
+import dataclasses
 import functools
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 from peers import run_peer
 from run import run_jspsa
-from suites.circuits import CIRCUITS
-from trial import Trial
+from suites import coco
 
 from jspsa.analysis import Table
 
-PICTURE = Path(__file__).parents[2] / "docs" / "circuit.png"
-CIRCUIT = next(circuit for circuit in CIRCUITS if circuit.name == "ising-24")
-SHOTS, RUNS, BUDGETS = 1000, 9, (250, 500, 1000, 2000, 4000)
+PICTURE = Path(__file__).parents[2] / "docs" / "solved.png"
+#: In measurements for each parameter. Qiskit's SPSA spends 51 before its first step.
+BUDGETS = (25, 50, 100, 200, 400, 800)
+TOLERANCES = (0.1, 0.01)
 SOLVERS = {
     "jspsa, default method": ("#0b62c4", lambda trial: run_jspsa(trial, "auto", crn=False)[0]),
-    "Qiskit's SPSA": ("#d55e00", functools.partial(run_peer, "Qiskit")),
-    "Qiskit's NFT": ("#009e73", functools.partial(run_peer, "NFT")),
-    "CMA-ES": ("#777777", functools.partial(run_peer, "CMA-ES")),
+    "CMA-ES": ("#d55e00", functools.partial(run_peer, "CMA-ES")),
+    "Qiskit's SPSA": ("#009e73", functools.partial(run_peer, "Qiskit")),
+    "noisyopt's SPSA": ("#b860a0", functools.partial(run_peer, "noisyopt")),
+    "Nelder-Mead": ("#777777", functools.partial(run_peer, "Nelder-Mead")),
 }
 
 
-def trial(run, budget):
-    return Trial(
-        "figure",
-        f"{run}-{budget}",
-        np.random.default_rng(run).uniform(-np.pi, np.pi, CIRCUIT.size),
-        budget,
-        functools.partial(CIRCUIT.sampled, SHOTS),
-        CIRCUIT.energy,
-        CIRCUIT.optimum,
-        peers=(),
-        cma_step=0.5,
-        constraints={"period": 2 * np.pi},  # As QiskitOptimizer sets it. NFT assumes it too.
-    )
+def gaps_left(trial, solve):
+    """For each budget, the share of the start's gap that is left."""
+    runs = [dataclasses.replace(trial, budget=each * trial.x0.size) for each in BUDGETS]
+    losses = np.array([solve(run) for run in runs])
+    return (losses - trial.optimum) / (trial.loss(trial.x0) - trial.optimum)
 
 
-def quartiles(solve):
-    energies = [[solve(trial(run, budget)) for budget in BUDGETS] for run in range(RUNS)]
-    return np.quantile(np.array(energies) - CIRCUIT.optimum, [0.25, 0.5, 0.75], axis=0)
-
-
-def draw(gaps):
-    figure = Figure((8, 4), layout="constrained")
-    ax = figure.add_subplot(xscale="log", yscale="log")
-    for number, (name, (low, median, high)) in enumerate(gaps.items()):
-        beside = np.array(BUDGETS) * 1.025 ** (number - 1.5)  # So that the bars do not overlap.
-        style = {"color": SOLVERS[name][0], "marker": "osD^"[number], "markersize": 5}
-        ax.errorbar(
-            beside, median, [median - low, high - median], elinewidth=1, label=name, **style
-        )
-    ax.set_xticks(BUDGETS, map(str, BUDGETS))
-    ax.set_xticks([], minor=True)
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.set_yticks([], minor=True)
-    ax.set_xlabel(f"budget, in energy measurements of {SHOTS} shots a basis")
-    ax.set_ylabel("final energy above the ground state")
-    title = f"VQE of a {CIRCUIT.qubits}-qubit Ising chain with {CIRCUIT.size} angles, simulated"
-    ax.set_title(f"{title}: median and quartiles of {RUNS} random starts", loc="left", size=10)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="0.92")
-    ax.legend(frameon=False)
+def draw(solved, problems):
+    figure = Figure((9, 3.8), layout="constrained")
+    for tolerance, ax in zip(TOLERANCES, figure.subplots(1, 2, sharey=True), strict=True):
+        for marker, (name, (color, _)) in zip("osD^v", SOLVERS.items(), strict=True):
+            ax.plot(BUDGETS, solved[tolerance, name], color=color, marker=marker, label=name)
+        ax.set(xscale="log", ylim=(-0.02, 1), xlabel="budget, in measurements for each parameter")
+        ax.set_xticks(BUDGETS, map(str, BUDGETS))
+        ax.set_xticks([], minor=True)
+        ax.yaxis.set_major_formatter("{x:.0%}")
+        ax.set_title(f"At most {tolerance:.0%} of the starting gap left", loc="left", size=11)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(color="0.92")
+    figure.axes[0].set_ylabel(f"share solved, of {problems} bbob-noisy problems")
+    figure.legend(handles=ax.lines, loc="outside lower center", ncols=len(SOLVERS), frameon=False)
     figure.savefig(PICTURE, dpi=120)
 
 
 if __name__ == "__main__":
-    gaps = {name: quartiles(solve) for name, (_, solve) in SOLVERS.items()}
+    trials = [trial for trial in coco.trials(1) if trial.group == "bbob-noisy"]
+    gaps = {
+        name: np.array([gaps_left(trial, solve) for trial in trials])
+        for name, (_, solve) in SOLVERS.items()
+    }
+    solved = {
+        (tolerance, name): np.mean(gaps[name] <= tolerance, axis=0)
+        for tolerance in TOLERANCES
+        for name in SOLVERS
+    }
     rows = [
-        {"solver": name, **dict(zip(map(str, BUDGETS), median, strict=True))}
-        for name, (_, median, _) in gaps.items()
+        {"gap left": tolerance, "solver": name} | dict(zip(map(str, BUDGETS), shares, strict=True))
+        for (tolerance, name), shares in solved.items()
     ]
-    print(Table(rows, title="Median energy above the ground state, by budget"))
-    draw(gaps)
+    print(Table(rows, title="The share solved, by the measurements for each parameter"))
+    draw(solved, len(trials))

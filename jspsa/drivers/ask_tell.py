@@ -88,7 +88,8 @@ class AskTell:
     def ask(self) -> list[PyTree]:
         """The points to measure next, each like ``x0``. They stay the same until ``tell``.
 
-        With ``paired=True``, each is a pair ``(x, rival)``.
+        Their number changes as an untuned run goes from calibration to search. With
+        ``paired=True``, each is a pair ``(x, rival)``.
         """
         points = map(self._run.setup.layout.points_in, self._trials.exchange().points())
         return [each if self._run.setup.options.paired else each[0] for each in points]
