@@ -52,6 +52,8 @@ def run_blocks(tmp_path, monkeypatch):
             elif named := re.match(r"# (\w+\.(?:py|csv))\n", block):
                 Path(named[1]).write_text(block)
             else:
+                if "import nnx" in block:  # It can be broken for a while after a release of JAX.
+                    pytest.importorskip("flax.nnx", exc_type=ImportError)
                 exec(compile(block, f"{path.name}, block {number}", "exec"), vars(module))
 
     monkeypatch.chdir(tmp_path)
