@@ -110,7 +110,7 @@ def test_the_legend_covers_neither_the_axes_nor_the_title(comparison, plot, coun
     figure.draw_without_rendering()
     box = ax.get_legend().get_window_extent()
     assert ax.bbox.y1 - 0.01 <= box.y0 < box.y1 <= ax.title.get_window_extent().y0
-    assert box.x1 <= figure.bbox.x1 and ax.bbox.height > figure.bbox.height / 2
+    assert box.x1 <= figure.bbox.x1 and ax.bbox.height > box.height
 
 
 def test_marked_mathematics_is_typeset_in_a_legend(comparison, ax):

@@ -13,6 +13,12 @@ from jspsa.results.result import Info
 
 
 @pytest.fixture
+def reference(reference):
+    """As of an objective whose true loss is unknown."""
+    return dataclasses.replace(reference, problem=None)
+
+
+@pytest.fixture
 def make(reference):
     def with_values(values, *, info=None, **fields):
         chosen = reference.select(np.arange(len(values)))

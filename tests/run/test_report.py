@@ -37,7 +37,7 @@ def test_a_run_that_diverges_says_so_and_keeps_its_iterates_and_counts(jit):
 @pytest.mark.parametrize(
     "options",
     [
-        {"final_measurements": 0},
+        {"final_measurements": 0, "budget": 100},
         {"callback": lambda now: now.nit == 12},
         {"fun": lambda x: sphere(x) - 1e9},
         {
