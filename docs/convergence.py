@@ -33,6 +33,7 @@ def draw(comparison: jspsa.analysis.Comparison, path: Path) -> None:
     for problem, ax in zip(comparison.problems, panels, strict=True):
         jspsa.analysis.plot_convergence(comparison, problem=problem, ax=ax)
         ax.get_legend().remove()
+        ax.set_title(problem)  # Without the room that the legend took.
         ax.set_ylabel("")
     panels[0].set_ylabel("loss, as a share of the starting loss")
     figure.legend(

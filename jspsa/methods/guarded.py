@@ -104,14 +104,17 @@ class Guarded(Phase):
         adjust = limited if "a" in found else None
         new = self.inner.tell_late(key, k, earlier, old, (values - middle) * share, adjust)
         lag = constants.LAG * (self.inner.steps_per_gradient + 1) + self.inner.delay
+        # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
+        usual = state.usual + (apart > 0) * constants.RATE * (believed - state.usual)
         if "a" in found:
-            weight = finite * believed / (state.usual + rounding(middle))
-            change = weight * self._agreement(state, new.x, closing) / lag
+            before = state.usual + rounding(middle)
+            change = finite * believed / before * self._agreement(state, new.x, closing) / lag
+            # In a narrow valley the steps can agree while the run grows unstable, which shows in
+            # growing differences. Their first fall is that of the descent, so it does not count.
+            change -= (k > 2 * lag) * jnp.log((usual + rounding(middle)) / before)
             found = found | {"a": found["a"] * jnp.exp(constants.GAIN_RATE * change)}
         # One failure may be a crash, so the iterate goes back only as caution builds up.
         back = old._replace(x=state.safe + state.caution * (old.x - state.safe))
-        # Ties, as of a loss in whole numbers, say nothing of how large a real difference is.
-        usual = state.usual + (apart > 0) * constants.RATE * (believed - state.usual)
         factor = 1 + (constants.RETREAT**-0.5 - 1) * kept - (1 - constants.RETREAT) * retreat
         return GuardedState(
             choose(finite, new, back)._replace(calibrated=found),

@@ -25,6 +25,15 @@ def test_calibrated_spsa_nears_the_published_gains_and_never_climbs():
     assert problem.score(untuned.history.x).values.mean(axis=0).max() < 1.1
 
 
+@pytest.mark.parametrize("make", [jspsa.problems.ellipsoid, jspsa.problems.rosenbrock])
+def test_the_calibrated_gain_stays_stable_in_a_narrow_valley(make):
+    problem = make(10, noise=0.01)
+    options = {"method": "spsa", "budget": 10_000, "replications": 16, "history": 5}
+    study = jspsa.replicate(problem, problem.x0, **options)
+    medians = np.median(problem.score(study.history.x).values, axis=0)
+    assert (np.diff(medians) < 0).all() and problem.score(study).mean < 0.001
+
+
 def test_noise_does_not_drive_probes_far_out_on_a_log_scale():
     run, rng = (
         jspsa.AskTell([1.0, 1.0], method="spsa", log_scale=True, budget=600),
