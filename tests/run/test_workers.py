@@ -89,6 +89,20 @@ def test_without_workers_any_order_gives_the_usual_run(method, tmp_path):
     assert sorted(ids) == list(range(usual.nfev))
 
 
+def test_late_values_leave_the_answer_among_the_centres_taken():
+    run, queue, centres = jspsa.AskTell(START, budget=400, workers=16), [], [START]
+    while not run.done:
+        queue += iter(run.ask_one, None)
+        trial = queue.pop(0)
+        run.tell_one(trial.id, noisy(trial.x, trial.seed))
+        state = run._run.position.carry.state
+        if hasattr(state, "attempt"):
+            centres += [state.attempt.center, state.attempt.base.x]
+            assert np.all(state.average <= np.max(centres, axis=0) + 1e-9)
+            assert np.all(state.average >= np.min(centres, axis=0) - 1e-9)
+    assert len(centres) > 100
+
+
 def test_a_checkpoint_holds_the_open_trials(tmp_path):
     options = {"method": "spsa", "budget": 120, "workers": 4, "checkpoint": tmp_path / "run.npz"}
     first = jspsa.AskTell(START, **options)

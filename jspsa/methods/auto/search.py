@@ -125,7 +125,9 @@ class Search(Phase):
         state: SearchState,
         values: jax.Array,
     ) -> SearchState:
-        return merged(state, asked, self.tell(key, k, rewound(state, asked), values))
+        new = merged(state, asked, self.tell(key, k, rewound(state, asked), values))
+        # The average is of the centres that the search took, which scatter less than those told.
+        return _averaged(new._replace(batches=state.batches), (k / self.steps).astype(values.dtype))
 
     def _stepped(
         self, state: SearchState, reading: Reading, directions: jax.Array, k: jax.Array
