@@ -85,7 +85,7 @@ def test_only_optional_additions_count_as_compatible(new, accepted):
     assert accepts_the_calls_of(new, ["x POSITIONAL_OR_KEYWORD", "a KEYWORD_ONLY=1"]) == accepted
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
 def test_the_names_and_signatures_of_each_release_still_hold(stored_files, release):
     released = json.loads((stored_files / f"public-api-{release}.json").read_text())
     now = public_api()

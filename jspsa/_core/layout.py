@@ -216,3 +216,13 @@ def _float_dtype(leaf: Any, as_jax: bool, traced: bool) -> np.dtype:
         f"`x0` must be a pytree of real numbers, but holds {dtype or type(leaf).__name__}. "
         "Pass anything that is not optimized through `args`."
     )
+
+
+def parameter_names(x: Any) -> list[str]:
+    """One for each flat parameter, such as ``speed`` or ``x[2]``."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(x):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        places = (str(list(place)) if place else "" for place in np.ndindex(np.shape(leaf)))
+        names += [name + place for place in places]
+    return names

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jspsa._core.extras import require
+from jspsa._core.layout import parameter_names
 from jspsa.analysis.drawing import suits_log_scale
 from jspsa.results.escaping import for_matplotlib
 from jspsa.results.result import Result
-from jspsa.run.log import parameter_names
 
 _MOST_PANELS, _COLUMNS = 24, 4
 _PANEL_INCHES = (2.9, 2.1)

@@ -5,11 +5,10 @@ import datetime
 import os
 from typing import Any
 
-import jax
 import numpy as np
 
 from jspsa._core.archive import check_writable
-from jspsa._core.layout import Layout
+from jspsa._core.layout import Layout, parameter_names
 from jspsa._core.notices import notify
 from jspsa.results.escaping import for_spreadsheet, one_line
 from jspsa.run.host_objective import Value
@@ -78,13 +77,3 @@ class Log:
             if not self._has_warned:
                 self._has_warned = True
                 notify(f"jspsa could not write to the log {self._path} ({error}). The run goes on.")
-
-
-def parameter_names(x: Any) -> list[str]:
-    """One for each flat parameter, such as ``speed`` or ``x[2]``."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(x):
-        name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-        places = (str(list(place)) if place else "" for place in np.ndindex(np.shape(leaf)))
-        names += [name + place for place in places]
-    return names

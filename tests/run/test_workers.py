@@ -2,6 +2,7 @@
 
 import csv
 import heapq
+import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -118,6 +119,14 @@ def test_a_checkpoint_holds_the_open_trials(tmp_path):
         second.tell_one(again.id, noisy(again.x, again.seed))
     simulate(second, 4)
     assert second.result().nfev <= 120 and gap(second.result().x) < 0.2
+
+
+def test_a_stored_checkpoint_with_open_trials_goes_on(stored_files, tmp_path):
+    path = shutil.copy(stored_files / "format-3" / "open-trials.npz", tmp_path)
+    run = jspsa.AskTell(START, method="spsa", budget=120, workers=4, checkpoint=path)
+    assert len(run.open_trials) == 3 and run.result().nit > 0
+    simulate(run, 4)
+    assert run.result().nfev <= 120 and gap(run.result().x) < 0.2
 
 
 @pytest.mark.parametrize("method", ["auto", "spsa", GIVEN], ids=["auto", "spsa", "given"])
