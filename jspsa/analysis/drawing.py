@@ -64,7 +64,8 @@ def finish(ax: Any, comparison: Comparison, problem: str | None, legend: bool = 
 
 def legend_above(ax: Any) -> float:
     """Put the legend above the axes, in as many columns as fit. Returns its height in points."""
-    for columns in range(len(ax.get_legend_handles_labels()[1]), 0, -1):
+    labels = ax.get_legend_handles_labels()[1]
+    for columns in range(max(len(labels), 1), 0, -1):
         box = ax.legend(ncols=columns, **_LEGEND_STYLE).get_window_extent()
         if box.width <= ax.bbox.width:
             break

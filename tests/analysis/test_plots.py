@@ -117,3 +117,10 @@ def test_marked_mathematics_is_typeset_in_a_legend(comparison, ax):
     entry = dataclasses.replace(comparison["wild"], method=analysis.Math(r"$\alpha_k = 1$"))
     analysis.plot_convergence(analysis.Comparison((entry,)), ax=ax)
     assert legend(ax) == [r"$\alpha_k = 1$ (8 of 8 failed)"]
+
+
+@pytest.mark.filterwarnings("ignore:No artists with labels")
+def test_a_method_with_an_empty_label_is_still_drawn(comparison, ax):
+    entry = dataclasses.replace(comparison["good"], method="")
+    analysis.plot_convergence(analysis.Comparison((entry,)), ax=ax)
+    assert len(ax.lines) == 1 and legend(ax) == []
