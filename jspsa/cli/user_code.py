@@ -5,7 +5,7 @@ import importlib.machinery
 import importlib.util
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -32,8 +32,11 @@ class UserCode:
         if path not in self._modules:
             self._run(path)
         module = self._modules[path]
-        wanted = Callable if kind == "function" else (Callable, Method)
-        names = [key for key, value in vars(module).items() if isinstance(value, wanted)]  # type: ignore[arg-type]
+        names = [
+            key
+            for key, value in vars(module).items()
+            if callable(value) or (kind == "method" and isinstance(value, Method))
+        ]
         check_choice(f"{kind} in {file}", name, names)
         return getattr(module, name), module
 
